@@ -1,0 +1,1 @@
+"""What both services share: wire messages, keys, config, logging, sd_notify."""

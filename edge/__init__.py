@@ -1,0 +1,1 @@
+"""The edge: frame sources, the client, the spool and the agent."""

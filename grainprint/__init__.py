@@ -1,0 +1,23 @@
+"""Name the camera behind a frame from a few kilobytes of its sensor noise.
+
+The names in `__all__` are the public API; every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from grainprint.errors import GrainprintError
+
+if TYPE_CHECKING:
+    from grainprint.frame import Frame
+    from grainprint.tools.api import Client, Result, connect
+
+__version__ = "0.1.0"
+__all__ = ["Client", "Frame", "GrainprintError", "Result", "connect"]
+
+
+def __getattr__(name: str) -> Any:
+    # Resolved on first use, so that `grainprint --help` loads no numeric library.
+    if name not in __all__:
+        raise AttributeError(f"module 'grainprint' has no attribute {name!r}")
+    return getattr(import_module(f"grainprint.{'frame' if name == 'Frame' else 'tools.api'}"), name)

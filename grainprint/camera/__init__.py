@@ -1,0 +1,1 @@
+"""Sensor noise patterns: residuals, fingerprints and their comparison."""

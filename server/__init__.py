@@ -1,0 +1,1 @@
+"""The matcher: dictionary store, search, verdicts and status page."""

@@ -1,0 +1,1 @@
+"""systemd units and example configs, shipped as package data."""
