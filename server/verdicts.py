@@ -1,0 +1,148 @@
+"""From evidence to a verdict with a stated error rate. docs/statistics.md gives the reasoning."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.codes.base import Code, Standings
+
+_CONTENDERS = 64
+"""How far down the ranking the search for rivals goes."""
+_PLAUSIBLE_RIVAL = 0.05
+"""A runner-up whose chance of being noise is below this earns another round."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    identity: str
+    score: float
+    p_value: float
+    """The smallest false-match rate at which this would be a match."""
+    view: int
+
+
+@dataclass(frozen=True)
+class Decision:
+    verdict: str
+    """match, unknown or inconclusive."""
+    reason: str
+    candidates: list[Candidate]
+    """Best first, one per name. In a match, the first is the identity."""
+
+
+class Tally:
+    """One view's running evidence against the entries that it is compared with."""
+
+    def __init__(
+        self,
+        code: Code[Any, Any],
+        names: Sequence[str],
+        traits: NDArray[np.float32],
+        kinship: NDArray[np.float32],
+    ) -> None:
+        """`traits` is (trait_count, entries); `names` and `kinship` have one item per entry."""
+        count = len(names)
+        self.names = names
+        self.survivors: NDArray[np.int64] | None = None
+        """The ascending entries that the next round must be scanned against; None means all."""
+        self.score = np.full(count, -np.inf, np.float32)
+        self.sigma = np.full(count, -np.inf, np.float32)
+        self.ruled_out = np.zeros(count, np.bool_)
+        self.rate_share = 1.0
+        self._code = code
+        self._totals = np.zeros((code.statistic_count, count), np.float32)
+        self._traits = traits
+        self._kinship = kinship
+
+    def add(
+        self, probe: Any, statistics: NDArray[np.float32], progress: float, *, prune: bool = True
+    ) -> None:
+        """Add one round's scan of the survivors, (statistic_count, survivors)."""
+        self._totals += statistics
+        standings = Standings(self._totals, self._traits, self._kinship, progress)
+        evidence = self._code.weigh(probe, standings)
+        scanned = slice(None) if self.survivors is None else self.survivors
+        # Earlier looks at dropped entries were already paid for, and must not pass under a new share.
+        self.sigma[:] = -np.inf
+        self.sigma[scanned] = evidence.sigma
+        self.score[scanned] = evidence.score
+        self.ruled_out[scanned] = evidence.ruled_out
+        self.rate_share = evidence.rate_share
+        if prune and not evidence.survives.all():
+            kept = np.flatnonzero(evidence.survives)
+            self.survivors = kept if self.survivors is None else self.survivors[kept]
+            self._totals, self._traits = self._totals[:, kept], self._traits[:, kept]
+            self._kinship = self._kinship[kept]
+
+    @property
+    def settled(self) -> bool:
+        """More rounds of this view can't lead to a match."""
+        nobody_left = self.survivors is not None and not self.survivors.size
+        return nobody_left or bool(self.ruled_out.all())
+
+
+def decide(
+    code: Code[Any, Any],
+    tallies: Sequence[Tally | None],
+    *,
+    rate: float,
+    more_available: bool,
+    top: int = 3,
+    unreachable: Collection[str] = (),
+) -> Decision | None:
+    """The verdict, or None if another round is needed.
+
+    `tallies` has an item per view, None until its first round. `more_available` says that an
+    unsettled view can still send. `unreachable` names the shards that were left out of the tallies.
+    """
+    ranking = _rank(tallies, max(top, _CONTENDERS))
+    passing = [candidate for candidate in ranking if candidate.p_value <= rate]
+    if unreachable:
+        # The missing part could hold the true identity, or a rival to the best one seen.
+        reason = f"part of the dictionary is unreachable: {', '.join(sorted(unreachable))}"
+        return Decision("inconclusive", reason, ranking[:top])
+    if passing:
+        best = passing[0]
+        others = [candidate for candidate in ranking if candidate is not best]
+        close = [other for other in others if other.score >= code.rival_ratio * best.score]
+        if rivals := [other for other in close if other.p_value <= rate]:
+            names = " and ".join(candidate.identity for candidate in [best, *rivals[:4]])
+            reason = f"{names} all match" if len(rivals) > 1 else f"{names} both match"
+            reason += "; is one of them enrolled under two names?"
+            return Decision("inconclusive", reason, ranking[: max(top, 2)])
+        if more_available and any(other.p_value <= _PLAUSIBLE_RIVAL for other in close):
+            return None
+        return Decision("match", "", [best, *others][:top])
+    if all(tally is not None and tally.ruled_out.all() for tally in tallies):
+        return Decision("unknown", "an enrolled identity would have shown by now", ranking[:top])
+    if more_available:
+        return None
+    reason = "out of evidence: the frame is too weak to decide within the byte budget"
+    return Decision("inconclusive", reason, ranking[:top])
+
+
+def _rank(tallies: Sequence[Tally | None], depth: int) -> list[Candidate]:
+    found = []
+    for view, tally in enumerate(tallies):
+        if tally is None or not len(tally.names):
+            continue
+        # A union bound over views, entries and (through the share) rounds and turns.
+        tries = len(tallies) * len(tally.names) / tally.rate_share
+        leaders = np.arange(len(tally.names))
+        if leaders.size > depth:
+            leaders = np.argpartition(tally.score, -depth)[-depth:]
+        rows = zip(
+            leaders, tally.score[leaders].tolist(), tally.sigma[leaders].tolist(), strict=True
+        )
+        for entry, score, sigma in rows:
+            if math.isfinite(score):
+                p_value = min(1.0, tries * math.erfc(sigma / math.sqrt(2)) / 2)
+                found.append(Candidate(tally.names[entry], score, p_value, view))
+    best_per_name: dict[str, Candidate] = {}
+    for candidate in sorted(found, key=lambda candidate: -candidate.score):
+        best_per_name.setdefault(candidate.identity, candidate)
+    return list(best_per_name.values())
