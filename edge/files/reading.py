@@ -1,0 +1,65 @@
+"""Reading any supported file into frames. Safe to call from several threads."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from grainprint.daemon.opening import open_regular
+from grainprint.edge.files.arrays import read_array_frame
+from grainprint.edge.files.failures import naming
+from grainprint.edge.files.formats import HEAD_BYTES, Format, detect
+from grainprint.edge.files.heif import read_heif
+from grainprint.edge.files.pictures import read_picture
+from grainprint.edge.files.raw import read_raw
+from grainprint.edge.files.tiff import read_tiff
+from grainprint.edge.files.video import MAX_VIDEO_FRAMES, read_video
+from grainprint.errors import InputError
+from grainprint.frame import Frame
+
+_READERS = {
+    Format.PICTURE: read_picture,
+    Format.TIFF: read_tiff,
+    Format.HEIF: read_heif,
+    Format.RAW: read_raw,
+    Format.NUMPY: read_array_frame,
+    None: read_picture,  # Pillow knows more formats than are worth looking for in a folder.
+}
+
+
+def read_frame(path: str | os.PathLike[str], *, colour: bool = False) -> Frame:
+    """A still, or a video's first key frame: its luma, or with `colour` its RGB if it has any.
+
+    Raises InputError or MissingExtraError, with a message that starts with `path`.
+    """
+    (frame,) = read_frames(path, colour=colour, limit=1)
+    return frame
+
+
+def read_frames(
+    path: str | os.PathLike[str], *, colour: bool = False, limit: int = MAX_VIDEO_FRAMES
+) -> Iterator[Frame]:
+    """One frame of a still, or up to `limit` of a video, all of one geometry, the best first."""
+    with naming(path), open_regular(Path(path)) as file:
+        head = file.read(HEAD_BYTES)
+        if not head:
+            raise InputError("the file is empty")
+        file.seek(0)
+        found = detect(head)
+        if found is Format.VIDEO:
+            yield from read_video(file, colour, limit)
+        elif found is Format.MATLAB:
+            # Imported late: that module reads its files through this package.
+            from grainprint.edge.fingerprint_files import read_fingerprint
+
+            yield Frame(read_fingerprint(Path(path)))
+        else:
+            yield _READERS[found](file, colour)
+
+
+def is_video(path: str | os.PathLike[str]) -> bool:
+    """By content. A file that can't be opened is not one; reading it says why."""
+    try:
+        with open_regular(Path(path)) as file:
+            return detect(file.read(HEAD_BYTES)) is Format.VIDEO
+    except (OSError, ValueError):
+        return False

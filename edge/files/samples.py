@@ -1,0 +1,100 @@
+"""From any decoder's array to a Frame, so that the container makes no difference."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.errors import InputError
+from grainprint.frame import Frame
+
+# ITU-R BT.601 in 16-bit fixed point, as libjpeg and Pillow round it.
+_LUMA_WEIGHTS = (np.uint32(19595), np.uint32(38470), np.uint32(7471))
+_PIXELS_PER_BAND = 2**16
+_USUAL_DEPTHS = (8, 10, 12, 14, 16)
+
+
+def to_frame(
+    samples: NDArray[Any], *, colour: bool, orientation: Any = 1, white: int = 0, black: int = 0
+) -> Frame:
+    """Wrap (height, width) or (height, width, 1 to 4) samples; alpha is dropped.
+
+    Without `white`, 16-bit samples get the white of the bits that are in use.
+    """
+    if samples.ndim == 3 and 1 <= samples.shape[2] <= 4:
+        samples = samples[..., :3] if samples.shape[2] >= 3 else samples[..., 0]
+    elif samples.ndim != 2:
+        raise InputError(f"samples of shape {samples.shape} are not a grey or colour picture")
+    if not samples.size:
+        raise InputError("the picture has no pixels")
+    samples = _unsigned(samples)
+    if samples.dtype == np.uint16 and not white:
+        white = _white_in_use(samples)
+        if not colour and (narrow := _widened_from_8_bits(samples, white)) is not None:
+            samples, white = narrow, 255
+    if samples.ndim == 3 and not colour:
+        samples = _luma(samples)
+    return Frame(
+        np.ascontiguousarray(samples),
+        white=white,
+        black=black,
+        orientation=valid_orientation(orientation),
+    )
+
+
+def valid_orientation(tag: Any) -> int:
+    return int(tag) if isinstance(tag, int) and 1 <= tag <= 8 else 1
+
+
+def as_stored(shown: NDArray[Any], orientation: int) -> NDArray[Any]:
+    """Undo an EXIF orientation that a decoder applied unasked."""
+    if orientation in (2, 3, 6, 7):
+        shown = shown[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        shown = shown[::-1]
+    return shown.swapaxes(0, 1) if orientation >= 5 else shown
+
+
+def _unsigned(samples: NDArray[Any]) -> NDArray[Any]:
+    if samples.dtype.kind == "b":
+        return samples.astype(np.uint8) * np.uint8(255)
+    if samples.dtype.kind == "u" and samples.itemsize <= 2:
+        return samples.astype(samples.dtype.newbyteorder("="), copy=False)
+    low, high = float(samples.min()), float(samples.max())
+    if not np.isfinite([low, high]).all():
+        raise InputError("the samples include NaN or infinity")
+    if low < 0 or high > 65535:
+        raise InputError(f"samples run from {low:g} to {high:g}; a picture's lie in 0 to 65535")
+    if samples.dtype.kind == "f":
+        samples = np.rint(samples.astype(np.float32, copy=False) * (65535 if high <= 1 else 1))
+    return samples.astype(np.uint16)
+
+
+def _white_in_use(samples: NDArray[np.uint16]) -> int:
+    """Sensors of 10 to 14 bits fill either the low or the high end of a 16-bit file."""
+    used = int(np.bitwise_or.reduce(samples, axis=None))
+    depth = next(depth for depth in _USUAL_DEPTHS if used < 2**depth)
+    if depth < 16:
+        return 2**depth - 1
+    steps = (2 ** (16 - depth) for depth in _USUAL_DEPTHS)
+    return 2**16 - next(step for step in steps if used % step == 0)
+
+
+def _widened_from_8_bits(samples: NDArray[np.uint16], white: int) -> NDArray[np.uint8] | None:
+    """The 8-bit picture that was saved as these 16 bits, if one was: its luma rounds alike."""
+    step = {255: 1, 65280: 256, 65535: 257}.get(white)
+    if step is None or any((row % step).any() for row in samples):
+        return None
+    return (samples // step).astype(np.uint8)
+
+
+def _luma(rgb: NDArray[Any]) -> NDArray[Any]:
+    luma = np.empty(rgb.shape[:2], rgb.dtype)
+    rows = max(1, _PIXELS_PER_BAND // rgb.shape[1])
+    for top in range(0, len(rgb), rows):
+        band = rgb[top : top + rows]
+        total = np.full(band.shape[:2], 2**15, np.uint32)
+        for channel, weight in enumerate(_LUMA_WEIGHTS):
+            total += np.multiply(band[..., channel], weight, dtype=np.uint32)
+        luma[top : top + rows] = total >> 16
+    return luma
