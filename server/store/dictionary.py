@@ -1,0 +1,183 @@
+"""The dictionary as the matcher uses it."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from grainprint.codes import load_code
+from grainprint.codes.base import Code, Entry
+from grainprint.errors import ParameterError
+from grainprint.kinds import DEFAULT_KIND
+from grainprint.server.store.bulk import write_drafts
+from grainprint.server.store.change import Change
+from grainprint.server.store.enrolment import (
+    MAX_RELATIVES,
+    closest_kin,
+    enrol,
+    new_record,
+    withdraw,
+)
+from grainprint.server.store.files import PATIENCE_SECONDS
+from grainprint.server.store.merging import Merger
+from grainprint.server.store.records import (
+    SEED_LIMIT,
+    Listing,
+    NameTakenError,
+    Profile,
+    ProfileError,
+    UnknownNameError,
+)
+from grainprint.server.store.snapshot import Snapshot
+from grainprint.server.store.storage import CodeLoader, Storage
+
+
+class Dictionary:
+    """Thread-safe, and safe beside other processes. Each change is atomic and durable."""
+
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        create: bool = False,
+        background: bool = False,
+        loader: CodeLoader = load_code,
+    ) -> None:
+        """Open without reading a code. `background` moves merging to a thread, for a server."""
+        self.folder = Path(folder)
+        self.storage = Storage(self.folder, loader, create=create)
+        self._loader = loader
+        self._merger = Merger(self.storage, background=background)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._merger.close()
+        self.storage.close()
+
+    def snapshot(self) -> Snapshot:
+        """The latest state, with other processes' changes. The same object until one is made."""
+        return self.storage.snapshot()
+
+    def propose(
+        self,
+        kind: str | None = None,
+        code: str | None = None,
+        bits: int | None = None,
+        seed: int | None = None,
+    ) -> Profile:
+        """The profile to enrol with: the fixed one if the arguments agree with it, or a new one."""
+        if fixed := self.snapshot().profile:
+            _check_agreement(fixed, {"kind": kind, "code": code, "bits": bits, "seed": seed})
+            return fixed
+        kind = kind or DEFAULT_KIND
+        seed = secrets.randbelow(SEED_LIMIT) if seed is None else seed
+        loaded = self._loader(kind, code, seed, bits)
+        return Profile(kind, loaded.name, seed, loaded.bits)
+
+    def code_for(self, profile: Profile) -> Code[Any, Any]:
+        if not 0 <= profile.seed < SEED_LIMIT:
+            raise ParameterError(f"seed: expected 0 to 2**63 - 1, got {profile.seed}")
+        return self.storage.code_for(profile)
+
+    def add(
+        self,
+        profile: Profile,
+        name: str,
+        entries: Sequence[Entry],
+        *,
+        mode: Literal["new", "add", "replace"] = "new",
+        frames: int = 1,
+        quality: str = "",
+        relatives: Sequence[str] = (),
+        token: bytes | None = None,
+    ) -> list[Listing]:
+        """Enrol `entries`, made from `frames` frames in all, and return what `name` now holds.
+
+        If the name is taken, "new" refuses, "add" merges or keeps both, and "replace" drops all
+        that it held. Kinship is measured against the first few `relatives` that are enrolled.
+        A retry with the same `token` changes nothing, even after a crash.
+        """
+        if not entries:
+            raise ParameterError(f"{name!r}: there is no entry to enrol")
+        with self.storage.change() as change:
+            if change.repeats(token):
+                return change.snapshot.listing(name)
+            code = self._fix_profile(change, profile)
+            share, extra = divmod(frames, len(entries))
+            records = [
+                new_record(code, name, entry, share + (index < extra), quality)
+                for index, entry in enumerate(entries)
+            ]
+            enrolled = change.snapshot.find(name)
+            relatives = list(relatives[:MAX_RELATIVES])
+            if enrolled and mode == "new":
+                raise NameTakenError(f"{name!r} is already enrolled")
+            if mode == "replace":
+                withdraw(change, enrolled)
+                relatives += closest_kin(enrolled)
+            for entry, record in zip(entries, records, strict=True):
+                enrol(change, code, entry, record, relatives)
+        listing = self.snapshot().listing(name)
+        self._merger.request()
+        return listing
+
+    def add_many(self, profile: Profile, entries: Iterable[tuple[str, Entry]]) -> None:
+        """Enrol (name, entry) pairs in one change, without measuring kinship.
+
+        The names must be new. One that repeats holds its entries side by side.
+        """
+        self.propose(**asdict(profile))
+        with self.storage.merge_lock(PATIENCE_SECONDS):
+            drafts = write_drafts(self.storage.shard_folder, self.code_for(profile), entries)
+            names = {record.name for _, records in drafts for record in records}
+            with self.storage.change() as change:
+                self._fix_profile(change, profile)
+                for shard in change.snapshot.shards.values():
+                    if taken := names.intersection(shard.names):
+                        raise NameTakenError(f"{min(taken)!r} is already enrolled")
+                for draft, records in drafts:
+                    change.adopt(draft, records, written=len(records))
+        self._merger.request()
+
+    def remove(self, name: str, *, token: bytes | None = None) -> int:
+        """Return how many entries went: none for a retry with the same `token`.
+
+        Searches stop finding them at once. Their bytes go with the merge that this starts.
+        """
+        with self.storage.change() as change:
+            if change.repeats(token):
+                return 0
+            enrolled = change.snapshot.find(name)
+            if not enrolled:
+                raise UnknownNameError(f"{name!r} is not enrolled")
+            withdraw(change, enrolled)
+        self._merger.request()
+        return len(enrolled)
+
+    def merge(self) -> None:
+        """Do now, and wait for, whatever merging and erasing is due."""
+        self._merger.run(PATIENCE_SECONDS)
+
+    def _fix_profile(self, change: Change, profile: Profile) -> Code[Any, Any]:
+        if change.profile is not None:
+            _check_agreement(change.profile, asdict(profile))
+        change.profile = profile
+        return self.code_for(profile)
+
+
+def _check_agreement(fixed: Profile, wanted: dict[str, Any]) -> None:
+    for field, value in wanted.items():
+        if value is None or value == getattr(fixed, field):
+            continue
+        if field == "seed":
+            raise ProfileError("the entry was made with another dictionary's seed; enrol again")
+        raise ProfileError(
+            f"--{field}: this dictionary's first enrolment fixed it at {getattr(fixed, field)}, "
+            f"so it can't be {value}; use another dictionary"
+        )

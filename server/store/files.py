@@ -1,0 +1,82 @@
+"""The file-system moves that the store's guarantees rest on."""
+
+import errno
+import fcntl
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from grainprint.errors import StoreError
+from grainprint.server.store.records import DamageError
+
+CATALOGUE = "catalogue.sqlite"
+SHARDS = "shards"
+PATIENCE_SECONDS = 30.0
+"""How long a change waits for another one."""
+
+
+class LockedError(StoreError):
+    """Another thread or process is changing the dictionary."""
+
+
+@contextmanager
+def locked(folder: Path, patience: float = PATIENCE_SECONDS) -> Iterator[None]:
+    """Exclude other threads and processes. The kernel frees the lock of a killed holder."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        deadline = time.monotonic() + patience
+        while not _try_lock(descriptor):
+            if time.monotonic() >= deadline:
+                raise LockedError(f"{folder}: locked by another change; try again later")
+            time.sleep(0.002)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def sync(path: Path) -> None:
+    """Make a file's bytes, or a folder's list of names, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def explain(folder: Path, error: Exception) -> StoreError:
+    """Say what a failure of the disk or of SQLite means for the dictionary in `folder`."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    number = getattr(error, "errno", None)
+    if code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return StoreError(f"{folder}: the disk is full; nothing that was stored is lost")
+    if isinstance(error, OSError):
+        return StoreError(f"{error.filename or folder}: {error.strerror or error}")
+    if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+        return LockedError(f"{folder}: locked by another change; try again later")
+    if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_IOERR):
+        return StoreError(f"{folder / CATALOGUE}: {error}")
+    return catalogue_damage(folder, str(error))
+
+
+def catalogue_damage(folder: Path, cause: str) -> DamageError:
+    return DamageError(f"{folder / CATALOGUE}: damaged ({cause}); restore a backup")
+
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    # SQLite's own message about a damaged schema need not be UTF-8.
+    except (OSError, sqlite3.Error, UnicodeDecodeError) as error:
+        raise explain(folder, error) from error
