@@ -5,14 +5,14 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from grainprint.daemon.text import read_text
-from grainprint.errors import ConfigError, InputError
+from grainprint.errors import ConfigError
 
-MAX_CONFIG_BYTES = 1 << 20
+MAX_CONFIG_CHARACTERS = 65_536
 _BYTE_UNITS = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _BYTE_UNITS |= {"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30}
 # What word processors and web pages put in place of TOML's own characters.
@@ -29,14 +29,11 @@ _LOOKALIKES = {
 
 def load_config(path: Path) -> "Table":
     """The file's top-level table. Call `allow` on it before reading values."""
-    try:
-        if path.stat().st_size > MAX_CONFIG_BYTES:
-            raise ConfigError(f"{path}: too large for a config (over {MAX_CONFIG_BYTES} bytes)")
-        text = read_text(path)
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}") from error
-    except InputError as error:
-        raise ConfigError(str(error)) from error
+    text = read_text(path)
+    if len(text) > MAX_CONFIG_CHARACTERS:
+        raise ConfigError(
+            f"{path}: too long for a config (over {MAX_CONFIG_CHARACTERS} characters)"
+        )
     try:
         return Table(tomllib.loads(text), path)
     except ValueError as error:
@@ -49,7 +46,9 @@ def _syntax_hint(text: str, error: ValueError) -> str:
     lines = text.split("\n")
     place = re.search(r"at line (\d+)", str(error))
     line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-    return next((f"; {fix}" for sign, fix in _LOOKALIKES.items() if re.search(sign, line)), "")
+    return next(
+        (f"; {fix}" for sign, fix in _LOOKALIKES.items() if re.search(sign, line[:200])), ""
+    )
 
 
 class Table:
@@ -69,6 +68,9 @@ class Table:
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
 
     def allow(self, *keys: str) -> None:
         """Refuse every other key, since a misspelt one would silently keep its default."""
@@ -121,6 +123,13 @@ class Table:
                 raise self.error(key, f"expected {expected}, got {_show(value)}")
             value = round(float(parts[1]) * _BYTE_UNITS[parts[2]])
         return self._within(key, value, low, high)
+
+    def geometry(self, key: str) -> tuple[int, int]:
+        """(width, height), from text like "1920x1080"."""
+        sides = re.fullmatch(r"([0-9]{1,5})\s*[xX×]\s*([0-9]{1,5})", self.text(key).strip())
+        if not sides:
+            raise self.error(key, 'expected a width and height like "1920x1080"')
+        return int(sides[1]), int(sides[2])
 
     def path(self, key: str, default: Path | None = None) -> Path:
         """An absolute path; a relative one starts at the config file's folder."""
