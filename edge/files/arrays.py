@@ -2,14 +2,16 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
+from grainprint.daemon.opening import open_regular
 from grainprint.edge.files.failures import check_size
 from grainprint.edge.files.samples import to_frame
+from grainprint.edge.files.stored_array import StoredArray
 from grainprint.errors import InputError
 from grainprint.frame import Frame
 
@@ -32,11 +34,13 @@ def read_array_frame(file: BinaryIO, colour: bool) -> Frame:
     return Frame(values.ravel() if 1 in shape else values)
 
 
-def map_array(file: BinaryIO) -> NDArray[Any]:
-    """The array, read from disk only as it is used."""
-    shape, dtype, order = _header(file)
-    _check_length(file, shape, dtype)
-    return np.memmap(file, dtype, "r", file.tell(), shape, order)
+def open_array(path: Path) -> StoredArray:
+    """The array, left on disk until it is sliced."""
+    with open_regular(path) as file:
+        shape, dtype, order = _header(file)
+        _check_length(file, shape, dtype)
+        axes = tuple(range(len(shape)))
+        return StoredArray(path, file.tell(), dtype, shape, axes[::-1] if order == "F" else axes)
 
 
 def _header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype[Any], Any]:

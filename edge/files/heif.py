@@ -5,9 +5,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from grainprint.edge.files.failures import check_size
-from grainprint.edge.files.samples import as_stored, to_frame, valid_orientation
+from grainprint.edge.files.samples import to_frame, valid_orientation
 from grainprint.extras import require
 from grainprint.frame import Frame
+from grainprint.orientation import as_stored
 
 
 def read_heif(file: BinaryIO, colour: bool) -> Frame:

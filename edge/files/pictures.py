@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from grainprint.edge.files.failures import check_size
-from grainprint.edge.files.samples import as_stored, to_frame, valid_orientation
+from grainprint.edge.files.samples import to_frame, valid_orientation
 from grainprint.errors import InputError
 from grainprint.frame import MAX_PIXELS, Frame
+from grainprint.orientation import as_stored
 
 # Pillow's own limit is below ours and can't be set per call. Both settings are made once, as
 # readers run in threads. Its warnings are about sizes that we check, or metadata that we ignore.

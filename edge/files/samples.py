@@ -46,15 +46,6 @@ def valid_orientation(tag: Any) -> int:
     return int(tag) if isinstance(tag, int) and 1 <= tag <= 8 else 1
 
 
-def as_stored(shown: NDArray[Any], orientation: int) -> NDArray[Any]:
-    """Undo an EXIF orientation that a decoder applied unasked."""
-    if orientation in (2, 3, 6, 7):
-        shown = shown[:, ::-1]
-    if orientation in (3, 4, 7, 8):
-        shown = shown[::-1]
-    return shown.swapaxes(0, 1) if orientation >= 5 else shown
-
-
 def _unsigned(samples: NDArray[Any]) -> NDArray[Any]:
     if samples.dtype.kind == "b":
         return samples.astype(np.uint8) * np.uint8(255)

@@ -15,7 +15,7 @@ from grainprint.edge.files.raw import read_raw
 from grainprint.edge.files.samples import to_frame
 from grainprint.errors import InputError
 from grainprint.extras import require
-from grainprint.frame import Frame
+from grainprint.frame import MAX_PIXELS, Frame
 
 _MAX_SUBDIRECTORIES = 16
 _COLOUR_FILTER_ARRAY = 32803
@@ -44,6 +44,16 @@ def read_tiff(file: BinaryIO, colour: bool) -> Frame:
     return to_frame(tiff_samples(file), colour=colour, orientation=tags.get(Tag.Orientation))
 
 
+def holds_measurements(file: BinaryIO) -> bool:
+    """Floats, signed or wide integers, or many bands: values that no Frame could keep."""
+    tags = _directory(file)
+    return not _is_raw(tags) and (
+        tags.get(Tag.SamplesPerPixel, 1) > 4
+        or max(_values(tags, Tag.SampleFormat), default=1) in (2, 3)
+        or max(_values(tags, Tag.BitsPerSample), default=1) > 16
+    )
+
+
 def tiff_samples(file: BinaryIO) -> NDArray[Any]:
     """The first page as stored, (height, width) or (height, width, bands)."""
     tifffile = require("tifffile", "formats", "reading this kind of TIFF")
@@ -51,6 +61,8 @@ def tiff_samples(file: BinaryIO) -> NDArray[Any]:
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages[0]
         check_size(page.imagewidth, page.imagelength * page.imagedepth)
+        if page.size > 4 * MAX_PIXELS:
+            raise InputError(f"{page.size:,} values are over the limit of {4 * MAX_PIXELS:,}")
         samples = page.asarray(maxworkers=1)
         return np.moveaxis(samples, 0, -1) if page.axes.startswith("S") else samples
 
