@@ -1,5 +1,6 @@
-"""Reading images and cubes with their values untouched, for sketching."""
+"""Reading images and cubes with their values untouched, for sketching; and reading sketches."""
 
+import os
 from pathlib import Path
 
 from grainprint.daemon.opening import open_regular
@@ -11,7 +12,8 @@ from grainprint.edge.files.reading import read_frame
 from grainprint.edge.files.tiff import holds_measurements, tiff_samples
 from grainprint.errors import InputError
 from grainprint.orientation import as_shown
-from grainprint.sketch.model import MAX_VALUES
+from grainprint.sketch.encoding import HEADER_BYTES, decode_sketch, read_layout
+from grainprint.sketch.model import MAX_VALUES, Sketch
 from grainprint.sketch.sketching import Samples
 
 
@@ -25,6 +27,14 @@ def read_samples(path: Path, variable: str | None = None) -> Samples:
         if len(samples.shape) not in (2, 3):
             raise InputError(f"an array of shape {samples.shape} is neither an image nor a cube")
         return samples
+
+
+def read_sketch(path: Path) -> Sketch:
+    with naming(path), open_regular(path) as file:
+        # The header first, so that a large file of another kind is never read whole.
+        read_layout(file.read(HEADER_BYTES), os.fstat(file.fileno()).st_size)
+        file.seek(0)
+        return decode_sketch(file.read())
 
 
 def _read(path: Path, variable: str | None) -> Samples:

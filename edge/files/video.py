@@ -70,7 +70,7 @@ def _split(indices: list[int], parts: int) -> list[Any]:
 
 
 @contextmanager
-def _open(file: BinaryIO) -> Iterator[tuple[Any, Iterator[Any]]]:
+def open_video(file: BinaryIO) -> Iterator[tuple[Any, Iterator[Any]]]:
     """The video's decoder and its packets, from the start."""
     av = require("av", "video", "reading video")
     file.seek(0)
@@ -87,15 +87,15 @@ def _open(file: BinaryIO) -> Iterator[tuple[Any, Iterator[Any]]]:
         check_size(decoder.width, decoder.height)
         decoder.options = {"max_pixels": str(MAX_PIXELS)}
         packets = (packet for packet in container.demux(stream) if packet.size)
-        yield decoder, islice(packets, _MAX_PACKETS)
+        yield decoder, packets
 
 
 def _survey(file: BinaryIO) -> tuple[list[int], list[int]]:
     """Which packets are key frames, and the size of each packet, without decoding any."""
     keys, sizes = [], []
     is_cut = False
-    with _open(file) as (_, packets):
-        for index, packet in enumerate(packets):
+    with open_video(file) as (_, packets):
+        for index, packet in enumerate(islice(packets, _MAX_PACKETS)):
             sizes.append(packet.size)
             is_cut = packet.is_corrupt
             if packet.is_keyframe:
@@ -106,7 +106,7 @@ def _survey(file: BinaryIO) -> tuple[list[int], list[int]]:
 
 
 def _decode_keys(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
-    with _open(file) as (decoder, packets):
+    with open_video(file) as (decoder, packets):
         for index, packet in enumerate(islice(packets, max(wanted, default=-1) + 1)):
             if index in wanted:
                 pictures = [*decoder.decode(packet), *decoder.decode(None)]
@@ -117,7 +117,7 @@ def _decode_keys(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
 def _decode_predicted(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
     if not wanted:
         return
-    with _open(file) as (decoder, packets):
+    with open_video(file) as (decoder, packets):
         for index, packet in enumerate(islice(packets, max(wanted) + 1)):
             # Frames leave the decoder in another order, and raw streams have no timestamps.
             packet.pts = index

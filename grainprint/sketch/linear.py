@@ -15,36 +15,37 @@ _MEAN_BOOST = 4.0
 _RIDGES = np.logspace(-14, 2, 33)
 
 
-def estimate_rows(plane: Plane) -> NDArray[np.float32]:
+def estimate_rows(plane: Plane, *, smooth: bool = True) -> NDArray[np.float32]:
     """Predict each row of A from its K2 projections.
 
     The K1 projected rows are examples whose answer is known in full, so the predictor is
-    learned from them, by ridge regression towards the smooth one. Leave-one-out error sets the
+    learned from them, by ridge regression towards the prior's. Leave-one-out error sets the
     ridge: near zero for a low-rank matrix, which then comes back exactly.
     """
-    whitener, smooth = _smooth_predictor(plane.right, plane.columns, plane.column_noise)
+    whitener, prior = _predictor(plane.right, plane.columns, plane.column_noise, smooth=smooth)
     examples = plane.project_left(plane.columns) @ whitener
-    correction = _ridge_regression(examples, plane.rows - examples @ smooth)
-    return plane.columns @ (whitener @ (smooth + correction)).astype(np.float32)
+    correction = _ridge_regression(examples, plane.rows - examples @ prior)
+    return plane.columns @ (whitener @ (prior + correction)).astype(np.float32)
 
 
-def estimate_image(plane: Plane) -> NDArray[np.float32]:
-    """`estimate_rows`, plus the smoothest change down the columns that agrees with B1."""
-    estimate = estimate_rows(plane)
+def estimate_image(plane: Plane, *, smooth: bool) -> NDArray[np.float32]:
+    """`estimate_rows`, plus the smoothest or else the smallest change that agrees with B1."""
+    estimate = estimate_rows(plane, smooth=smooth)
     left = plane.left[:]
-    whitener, smooth = _smooth_predictor(left, plane.rows, plane.row_noise)
-    estimate += (whitener @ smooth).T.astype(np.float32) @ (plane.rows - left.T @ estimate)
+    whitener, spread = _predictor(left, plane.rows, plane.row_noise, smooth=smooth)
+    estimate += (whitener @ spread).T.astype(np.float32) @ (plane.rows - left.T @ estimate)
     return estimate
 
 
-def _smooth_predictor(
-    matrix: NDArray[np.float32], projections: NDArray[np.float32], noise: float
+def _predictor(
+    matrix: NDArray[np.float32], projections: NDArray[np.float32], noise: float, *, smooth: bool
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """(W, S): a vector with projections b is about b·W·S, and b·W is white under the prior."""
-    power = (np.arange(len(matrix)) ** 2 + _CORNER**2) ** (-_SLOPE / 2)
-    power[0] *= _MEAN_BOOST
-    spectrum = dct(matrix.astype(np.float64), axis=0, norm="ortho")
-    cross = idct(spectrum * power[:, None], axis=0, norm="ortho")
+    cross = matrix.astype(np.float64)
+    if smooth:
+        power = (np.arange(len(matrix)) ** 2 + _CORNER**2) ** (-_SLOPE / 2)
+        power[0] *= _MEAN_BOOST
+        cross = idct(dct(cross, axis=0, norm="ortho") * power[:, None], axis=0, norm="ortho")
     covariance = matrix.T @ cross
     signal = float(np.mean(np.square(projections), dtype=np.float64))
     noise_share = max(noise**2 / signal if signal else 0, 1e-13)
@@ -65,10 +66,11 @@ def _ridge_regression(examples: NDArray[Any], answers: NDArray[Any]) -> NDArray[
     outside = (compact - left @ inside) * is_tall
     slack = np.maximum(1 - (left**2).sum(axis=1), 0) * is_tall
 
-    def left_out_error(ridge: float) -> float:
-        missed = ridge / (strengths**2 + ridge)
+    def left_out_error(missed: NDArray[np.float64]) -> float:
         residuals = outside + (left * missed) @ inside
         return float(((residuals / (slack + left**2 @ missed)[:, None]) ** 2).sum())
 
-    ridge = min(_RIDGES * strengths[0] ** 2, key=left_out_error)
-    return (right.T * (strengths / (strengths**2 + ridge))) @ explained
+    # The share of each direction that is left unfitted, for each ridge.
+    ratios = (strengths / strengths[0]) ** 2 / _RIDGES[:, None]
+    missed = min(1 / (1 + ratios), key=left_out_error)
+    return (right.T * ((1 - missed) / np.maximum(strengths, strengths[0] * 1e-12))) @ explained

@@ -76,6 +76,10 @@ class Layout:
     def matrix_shape(self) -> tuple[int, int]:
         return (self.height * self.width, self.bands) if self.is_cube else (self.height, self.width)
 
+    def describe(self) -> str:
+        what = f"cube of {self.bands} bands" if self.is_cube else "image"
+        return f"a {self.width}x{self.height} {'colour ' * (self.bands == 3)}{what}"
+
     def matrices(self) -> tuple[RandomMatrix, RandomMatrix]:
         """The paper's P1 and P2, which all planes share."""
         length, breadth = self.matrix_shape

@@ -32,7 +32,7 @@ def reconstruct(sketch: Sketch, method: str = "auto") -> NDArray[np.float32]:
     planes, scale = _planes(sketch, turn)
     rebuild: Callable[[Plane], NDArray[np.float32]]
     if method == "auto":
-        rebuild = estimate_rows if layout.is_cube else _choose_for_image(planes)
+        rebuild = estimate_rows if layout.is_cube else _image_method(planes)
     else:
         rebuild = drp if method == "drp" else rsvd
     if layout.planes == 1:
@@ -57,28 +57,32 @@ def _planes(sketch: Sketch, turn: NDArray[np.float64]) -> tuple[list[Plane], flo
     return [Plane(*matrices, b1, b2.T, *noises) for b1, b2 in pairs], scale
 
 
-def _choose_for_image(planes: list[Plane]) -> Callable[[Plane], NDArray[np.float32]]:
-    """Refinement helps pictures and harms other matrices, so try it on projections held out."""
-    first = planes[0].centred()[0]
-    pixels = len(first.columns) * len(first.right)
-    rounds = int(np.clip(_WORK // (pixels * len(planes)), _MIN_ROUNDS, _MAX_ROUNDS))
-    count = first.right.shape[1]
-    kept = count - int(np.clip(count // 16, 1, _MAX_HELD_OUT))
-    if not kept:
-        return estimate_image
-
-    def error(estimate: NDArray[np.float32]) -> float:
-        return float(np.linalg.norm(estimate @ first.right[:, kept:] - first.columns[:, kept:]))
-
-    rest = first.first_columns(kept)
-    linear = estimate_image(rest)
-    if error(linear) <= error(refine(rest, linear, rounds // 3)):
-        return estimate_image
+def _image_method(planes: list[Plane]) -> Callable[[Plane], NDArray[np.float32]]:
+    values = len(planes) * len(planes[0].columns) * len(planes[0].right)
+    rounds = int(np.clip(_WORK // values, _MIN_ROUNDS, _MAX_ROUNDS))
+    is_picture = _refining_helps(planes[0].centred()[0], rounds // 3)
 
     def rebuild(plane: Plane) -> NDArray[np.float32]:
         plane, mean = plane.centred()
-        estimate = refine(plane, estimate_image(plane), rounds)
+        estimate = estimate_image(plane, smooth=is_picture)
+        if is_picture:
+            estimate = refine(plane, estimate, rounds)
         estimate += np.float32(mean)
         return estimate
 
     return rebuild
+
+
+def _refining_helps(plane: Plane, rounds: int) -> bool:
+    """It helps pictures and harms other matrices, so try it on projections held out."""
+    count = plane.right.shape[1]
+    kept = count - int(np.clip(count // 16, 1, _MAX_HELD_OUT))
+    if not kept:
+        return False
+
+    def error(estimate: NDArray[np.float32]) -> float:
+        return float(np.linalg.norm(estimate @ plane.right[:, kept:] - plane.columns[:, kept:]))
+
+    rest = plane.first_columns(kept)
+    plain = error(estimate_image(rest, smooth=False))
+    return error(refine(rest, estimate_image(rest, smooth=True), rounds)) < plain
