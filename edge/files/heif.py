@@ -8,7 +8,7 @@ from grainprint.edge.files.failures import check_size
 from grainprint.edge.files.samples import to_frame, valid_orientation
 from grainprint.extras import require
 from grainprint.frame import Frame
-from grainprint.orientation import as_stored
+from grainprint.orientation import as_shown, as_stored
 
 
 def read_heif(file: BinaryIO, colour: bool) -> Frame:
@@ -24,5 +24,15 @@ def read_heif(file: BinaryIO, colour: bool) -> Frame:
 
 
 def _applied_orientation(image: Any, pillow_heif: Any) -> int:
-    """libheif always applies the container's turns and mirrors, which the EXIF tag repeats."""
-    return valid_orientation(pillow_heif.set_orientation(dict(image.info)))
+    """libheif always applies the container's turns and mirrors, and never the EXIF tag."""
+    steps = getattr(getattr(image, "_c_image", None), "transformations", None)
+    if steps is None:
+        # Where pillow-heif doesn't tell, cameras repeat the same turn in the tag.
+        return valid_orientation(pillow_heif.set_orientation(dict(image.info)))
+    corners = shown = np.arange(4).reshape(2, 2)
+    for name, amount, *_ in steps:
+        if name == "irot":
+            shown = np.rot90(shown, amount // 90)
+        elif name == "imir":
+            shown = np.flip(shown, amount)
+    return next(tag for tag in range(1, 9) if (as_shown(corners, tag) == shown).all())

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import ExifTags, Image, PngImagePlugin, UnidentifiedImageError
 
 from grainprint.edge.files.failures import check_size
 from grainprint.edge.files.samples import to_frame, valid_orientation
@@ -14,10 +14,12 @@ from grainprint.errors import InputError
 from grainprint.frame import MAX_PIXELS, Frame
 from grainprint.orientation import as_stored
 
-# Pillow's own limit is below ours and can't be set per call. Both settings are made once, as
+# Pillow's own limits are below ours and can't be set per call. These settings are made once, as
 # readers run in threads. Its warnings are about sizes that we check, or metadata that we ignore.
 if Image.MAX_IMAGE_PIXELS is not None:
     Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+# Editors leave megabytes of history in a PNG's text.
+PngImagePlugin.MAX_TEXT_CHUNK = max(PngImagePlugin.MAX_TEXT_CHUNK, 2**24)
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
 
@@ -100,18 +102,17 @@ def _deep_colour(image: Any, file: BinaryIO) -> NDArray[np.uint16] | None:
         return np.frombuffer(data, ">u2").reshape(image.height, image.width, 3)
     layout = arguments if isinstance(arguments, str) else arguments[0]
     if layout == "LA;16B":
-        return _decode_as(file, "RGBA").view(">u2")[..., 0]
+        return _decode_as(image, "RGBA").view(">u2")[..., 0]
     if layout[:-1] not in ("RGB;16", "RGBA;16", "RGBX;16"):
         return None
-    samples = _decode_as(file, layout)[..., :3].astype(np.uint16)
+    samples = np.asarray(image)[..., :3].astype(np.uint16)
     samples <<= 8
     # Told the opposite byte order, Pillow keeps the low bytes instead.
-    samples |= _decode_as(file, layout[:-1] + _OTHER_BYTE[layout[-1]])[..., :3]
+    samples |= _decode_as(_open(file), layout[:-1] + _OTHER_BYTE[layout[-1]])[..., :3]
     return samples
 
 
-def _decode_as(file: BinaryIO, layout: str) -> NDArray[np.uint8]:
-    image = _open(file)
+def _decode_as(image: Any, layout: str) -> NDArray[np.uint8]:
     for index, tile in enumerate(image.tile):
         arguments = layout if isinstance(tile[3], str) else (layout, *tile[3][1:])
         # Tiles became named tuples in Pillow 11.

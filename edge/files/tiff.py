@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -32,13 +33,9 @@ def read_tiff(file: BinaryIO, colour: bool) -> Frame:
         _check(directory, os.fstat(file.fileno()).st_size)
     if _is_raw(tags):
         return read_raw(file, colour)
-    is_deep = max(_values(tags, Tag.BitsPerSample), default=1) > 8
-    # Pillow would scramble deep samples that lie in separate planes, without a word.
-    if not (is_deep and tags.get(Tag.PlanarConfiguration) == _SEPARATE_PLANES):
-        try:
+    if _suits_pillow(tags):
+        with suppress(UnknownFormatError):
             return read_picture(file, colour)
-        except UnknownFormatError:
-            pass
     if tags.get(Tag.SamplesPerPixel, 1) > 4:
         raise InputError(f"a cube of {tags[Tag.SamplesPerPixel]} bands, not a picture")
     return to_frame(tiff_samples(file), colour=colour, orientation=tags.get(Tag.Orientation))
@@ -70,9 +67,11 @@ def tiff_samples(file: BinaryIO) -> NDArray[Any]:
 def _directory(file: BinaryIO, offset: int | None = None) -> Directory:
     file.seek(0)
     header = file.read(8)
-    if b"+" in header[2:4]:  # BigTIFF
-        header += file.read(8)
-    directory = ImageFileDirectory_v2(header)
+    byte_order = header[:2]
+    if b"+" in header[2:4]:
+        # Pillow spots a BigTIFF only by its little-endian signature.
+        header = b"II+\0" + header[4:] + file.read(8)
+    directory = ImageFileDirectory_v2(header, byte_order)
     file.seek(directory.next if offset is None else offset)
     directory.load(file)
     if offset is None and Tag.ImageWidth not in directory and Tag.Make not in directory:
@@ -93,6 +92,13 @@ def _check(tags: Directory, file_bytes: int) -> None:
     end = max(map(sum, zip(offsets, counts, strict=False)), default=0)
     if end > file_bytes:
         raise InputError(f"cut off: its pixels end at byte {end}, but it has only {file_bytes}")
+
+
+def _suits_pillow(tags: Directory) -> bool:
+    # It would scramble deep samples that lie in separate planes, without a word.
+    is_deep = max(_values(tags, Tag.BitsPerSample), default=1) > 8
+    is_planar = tags.get(Tag.PlanarConfiguration) == _SEPARATE_PLANES
+    return not (is_deep and is_planar) and tags.get(Tag.SamplesPerPixel, 1) <= 6
 
 
 def _is_raw(tags: Directory) -> bool:

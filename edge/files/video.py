@@ -1,5 +1,7 @@
 """Video files: choosing the frames that carry the most sensor noise, and decoding them."""
 
+import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -20,6 +22,8 @@ _MAX_PACKETS = 500_000
 """Over four hours at 30 frames a second; frames are chosen from these."""
 _MAX_DECODED = 900
 """A predicted frame needs all before it decoded, so they come from the start only."""
+_MAX_BOXES = 100_000
+_BOX = struct.Struct(">I4sQ")
 _ORIENTATION_OF_ANGLE = {90: 8, 180: 3, 270: 6}
 
 
@@ -29,6 +33,7 @@ def read_video(file: BinaryIO, colour: bool, limit: int) -> Iterator[Frame]:
     A key frame is coded afresh. A predicted one mostly repeats its neighbour's noise, and the
     more bytes it took, the more of its own it keeps.
     """
+    _check_media_box(file)
     keys, sizes = _survey(file)
     chosen = {int(part[0]) for part in _split(keys, limit)}
     predicted = sorted(set(range(min(len(sizes), _MAX_DECODED))) - set(keys))
@@ -90,6 +95,23 @@ def open_video(file: BinaryIO) -> Iterator[tuple[Any, Iterator[Any]]]:
         yield decoder, packets
 
 
+def _check_media_box(file: BinaryIO) -> None:
+    """An MP4 with its index in front opens even when most of its frames are missing."""
+    end, position = file.seek(0, os.SEEK_END), 0
+    file.seek(0)
+    if video_demuxer(file.read(HEAD_BYTES)) != "mov":
+        return
+    for _ in range(_MAX_BOXES):
+        file.seek(position)
+        size, name, long_size = _BOX.unpack(file.read(_BOX.size).ljust(_BOX.size, b"\0"))
+        size = long_size if size == 1 else size
+        position += size
+        if position > end and name == b"mdat":
+            raise InputError(f"cut off: its frames end at byte {position}, but it has only {end}")
+        if size < 8 or position >= end:
+            return
+
+
 def _survey(file: BinaryIO) -> tuple[list[int], list[int]]:
     """Which packets are key frames, and the size of each packet, without decoding any."""
     keys, sizes = [], []
@@ -109,9 +131,9 @@ def _decode_keys(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
     with open_video(file) as (decoder, packets):
         for index, packet in enumerate(islice(packets, max(wanted, default=-1) + 1)):
             if index in wanted:
-                pictures = [*decoder.decode(packet), *decoder.decode(None)]
+                pictures = decode_packet(decoder, packet) + decode_packet(decoder, None)
                 decoder.flush_buffers()
-                yield from (picture for picture in pictures[:1] if not picture.is_corrupt)
+                yield from pictures[:1]
 
 
 def _decode_predicted(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
@@ -121,9 +143,13 @@ def _decode_predicted(file: BinaryIO, wanted: set[int]) -> Iterator[Any]:
         for index, packet in enumerate(islice(packets, max(wanted) + 1)):
             # Frames leave the decoder in another order, and raw streams have no timestamps.
             packet.pts = index
-            yield from _among(decoder.decode(packet), wanted)
-        yield from _among(decoder.decode(None), wanted)
+            yield from (each for each in decode_packet(decoder, packet) if each.pts in wanted)
+        yield from (each for each in decode_packet(decoder, None) if each.pts in wanted)
 
 
-def _among(pictures: list[Any], wanted: set[int]) -> list[Any]:
-    return [picture for picture in pictures if picture.pts in wanted and not picture.is_corrupt]
+def decode_packet(decoder: Any, packet: Any) -> list[Any]:
+    """The sound frames that this packet completes. One damaged frame doesn't spoil a video."""
+    try:
+        return [picture for picture in decoder.decode(packet) if not picture.is_corrupt]
+    except ValueError:  # PyAV's InvalidDataError is one.
+        return []
