@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from grainprint.codes.base import Block, Code
 from grainprint.errors import ParameterError
 from grainprint.server.store.files import CATALOGUE
+from grainprint.server.store.records import DamageError
 from grainprint.server.store.snapshot import Gallery, Shard, Snapshot
 
 
@@ -86,5 +87,7 @@ def scan_block(
     return code.scan(block, probes, members)
 
 
-def catalogue_fault(shard: Shard) -> str:
-    return f"shard {shard.file.name} has a damaged entry in {CATALOGUE}"
+def check_records(shard: Shard) -> None:
+    """A sound code under a damaged name or trait must not be scored either."""
+    if not shard.intact:
+        raise DamageError(f"shard {shard.file.name} has a damaged entry in {CATALOGUE}")

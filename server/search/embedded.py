@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.codes.base import Block
-from grainprint.server.search.base import Part, Scan, Searcher, catalogue_fault, scan_block, split
+from grainprint.server.search.base import Part, Scan, Searcher, check_records, scan_block, split
 from grainprint.server.store.records import DamageError
 from grainprint.server.store.snapshot import Gallery, Shard, Snapshot
 
@@ -106,6 +106,5 @@ def _drain(queue: deque[Callable[[], None]]) -> float:
 
 
 def _block(shard: Shard) -> Block:
-    if not shard.intact:
-        raise DamageError(catalogue_fault(shard))
+    check_records(shard)
     return shard.file.block()

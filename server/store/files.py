@@ -14,6 +14,8 @@ from grainprint.server.store.records import DamageError
 
 CATALOGUE = "catalogue.sqlite"
 SHARDS = "shards"
+LOG = "log.sqlite"
+"""The matcher's verdicts and alerts, which the store only checks and backs up."""
 PATIENCE_SECONDS = 30.0
 """How long a change waits for another one."""
 

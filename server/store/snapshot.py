@@ -57,7 +57,7 @@ class Shard:
             codes = np.empty((len(part), size), np.uint8)
             self.code.extract(self.file.unverified_block(), members, codes)
             for record, code in zip(part, codes, strict=True):
-                yield code if record.intact and zlib.crc32(code) == record.checksum else None
+                yield code if record.intact and zlib.crc32(code.data) == record.checksum else None
 
 
 class Located(NamedTuple):
