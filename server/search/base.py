@@ -59,8 +59,9 @@ def split(gallery: Gallery, survivors: NDArray[np.int64] | None) -> list[Part]:
     if survivors is None:
         positions, cuts = gallery.positions, gallery.bounds.tolist()
     else:
-        # Kernels check no bounds. `take` checks the upper one, and the order the lower.
-        if survivors.size and (survivors[0] < 0 or (survivors[1:] <= survivors[:-1]).any()):
+        # Kernels check no bounds.
+        is_inside = not survivors.size or 0 <= survivors[0] <= survivors[-1] < len(gallery)
+        if not is_inside or (survivors[1:] <= survivors[:-1]).any():
             raise ParameterError("survivors: expected ascending indices into the gallery")
         positions = gallery.positions.take(survivors)
         cuts = survivors.searchsorted(gallery.bounds).tolist()

@@ -96,28 +96,32 @@ class Storage:
                     self._delete_bulk_drafts()
 
     def _find_or_create(self, create: bool) -> None:
-        path = self.folder / CATALOGUE
         if self.folder.exists() and not self.folder.is_dir():
             raise ParameterError(f"{self.folder}: a dictionary is a folder, and this is a file")
-        if path.exists() and path.stat().st_size:
-            with closing(Catalogue(self.folder)) as catalogue:
-                # Reading undoes a creation that was killed half-way.
-                if not catalogue.is_blank():
-                    return
+        if self._has_catalogue():
+            return
         if not create and not self.shard_folder.exists():
             raise StoreError(f"{self.folder}: no dictionary here; enrol something first")
         self.folder.mkdir(parents=True, exist_ok=True)
         with locked(self.folder):
-            if (not path.exists() or not path.stat().st_size) and self._shard_paths():
+            if self._has_catalogue():
+                return
+            if self._shard_paths():
                 # A new catalogue would make orphans of them all.
                 raise catalogue_damage(self.folder, "it is missing or empty, but shards exist")
             with closing(Catalogue(self.folder, create=True)) as catalogue:
-                if catalogue.is_blank():
-                    catalogue.initialise()
+                catalogue.initialise()
             self.shard_folder.mkdir(exist_ok=True)
             sync(self.folder)
             with suppress(PermissionError):
                 sync(self.folder.absolute().parent)
+
+    def _has_catalogue(self) -> bool:
+        """Also false after a creation that was killed half-way, which reading rolls back."""
+        if not (self.folder / CATALOGUE).exists():
+            return False
+        with closing(Catalogue(self.folder)) as catalogue:
+            return not catalogue.is_blank()
 
     def _refresh(self, own: Change | None = None) -> Snapshot:
         with self._reading, explained(self.folder):
