@@ -136,7 +136,14 @@ class Table:
         if key not in self and default is not None:
             return default
         # Unlike Path.expanduser, this leaves an unknown ~user as it is.
-        return self.file.absolute().parent / os.path.expanduser(self.text(key))  # noqa: PTH111
+        path = self.file.absolute().parent / os.path.expanduser(self.text(key))  # noqa: PTH111
+        try:
+            path.exists()
+        except OSError as error:
+            # Not being allowed to look is no fault of the config: see `secret_path`.
+            if not isinstance(error, PermissionError):
+                raise self.error(key, f"{_show(str(path))}: {error.strerror}") from error
+        return path
 
     def state_path(self, key: str) -> Path:
         """A `path` that under systemd defaults to the unit's StateDirectory=."""

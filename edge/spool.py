@@ -13,6 +13,7 @@ from grainprint.daemon.logs import Throttle
 from grainprint.edge.spool_file import FILE_NAME, checksum, is_intact, open_file
 from grainprint.errors import StoreError
 
+_LOCK_FILE = "agent.lock"
 _ROW_OVERHEAD_BYTES = 40
 _MOST_DROPS_FOR_DISK = 8
 """Per new code. If these free no room, the rest of the spool is worth more than the newcomer."""
@@ -182,10 +183,20 @@ class Spool:
             raise StoreError(f"{self.path}: {error}") from error
 
 
+def is_in_use(folder: Path) -> bool:
+    """Whether an agent is running on this state folder."""
+    try:
+        with (folder / _LOCK_FILE).open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def _claim(folder: Path, resources: contextlib.ExitStack) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = resources.enter_context((folder / "agent.lock").open("ab"))
+        lock = resources.enter_context((folder / _LOCK_FILE).open("ab"))
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError as error:
         raise StoreError(f"{folder}: another agent is using this state_dir") from error

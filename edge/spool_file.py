@@ -145,12 +145,15 @@ def _check(database: sqlite3.Connection, path: Path) -> None:
 def _salvage(damaged: Path, database: sqlite3.Connection) -> int:
     """Done marks are left behind: a file whose code was lost must be read again."""
     for table in ("notes", "records"):
-        with database, contextlib.suppress(sqlite3.Error, UnicodeDecodeError, MemoryError):
-            with contextlib.closing(_connect(damaged, "ro")) as old:
-                # Lets SQLite read a file that is shorter than its header says.
-                old.execute("PRAGMA writable_schema = ON")
-                for row in old.execute(f"SELECT id, checksum, body FROM {table}"):
-                    if is_intact(*row):
-                        database.execute(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?)", row)
+        with (
+            database,
+            contextlib.suppress(sqlite3.Error, UnicodeDecodeError, MemoryError),
+            contextlib.closing(_connect(damaged, "ro")) as old,
+        ):
+            # Lets SQLite read a file that is shorter than its header says.
+            old.execute("PRAGMA writable_schema = ON")
+            for row in old.execute(f"SELECT id, checksum, body FROM {table}"):
+                if is_intact(*row):
+                    database.execute(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?)", row)
     with database:
         return database.execute("INSERT OR IGNORE INTO done SELECT id FROM records").rowcount

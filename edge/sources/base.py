@@ -63,9 +63,8 @@ class Source(ABC):
         """No frame will ever follow."""
         return False
 
-    @property
-    def waiting(self) -> bool:
-        """Frames are there, but not ready yet."""
+    def has_waiting(self, done: Collection[bytes]) -> bool:
+        """More frames are in sight, ready or not."""
         return not self.finished
 
     def can_repeat(self, identifier: bytes) -> bool:

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 def configure(table: Table) -> "FolderSource":
     path = table.path("path")
-    if path.is_file():
+    if os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises where access is denied.
         raise table.error("path", f'{path} is a file; give a folder, or use kind = "video"')
     return FolderSource(path, table.number("settle_seconds", 1, low=0, high=3600))
 
@@ -80,9 +80,8 @@ class FolderSource(Source):
                 return capture
         return None
 
-    @property
-    def waiting(self) -> bool:
-        return bool(self._pending)
+    def has_waiting(self, done: Collection[bytes]) -> bool:
+        return any(identifier not in done for identifier in self._present)
 
     def can_repeat(self, identifier: bytes) -> bool:
         return identifier in self._present

@@ -1,6 +1,7 @@
 """Video through PyAV: a file from start to end, or a V4L2 device or network stream as it runs."""
 
 import contextlib
+import os
 import re
 import threading
 import time
@@ -41,14 +42,14 @@ def configure(table: Table) -> Source:
         return VideoStream(str(table.path("path")), "v4l2", options, timeout)
     if "://" in table.text("path"):
         raise table.error("path", 'is an address; write it as url = "..."')
-    if not table.path("path").is_file():
-        raise table.error("path", f"{table.path('path')} is not a file; check the path")
-    return VideoFile(table.path("path"))
+    if not os.path.isfile(path := table.path("path")):  # noqa: PTH113 - it must not raise.
+        raise table.error("path", f"{path} is not a file that this user can see; check the path")
+    return VideoFile(path)
 
 
 def _is_device(path: Path) -> bool:
-    # By name too, since an unplugged camera is a fault of the source, not of the config.
-    return str(path).startswith(("/dev/video", "/dev/v4l/")) or path.is_char_device()
+    # By name, since an unplugged camera is a fault of the source, not of the config.
+    return str(path).startswith(("/dev/video", "/dev/v4l/"))
 
 
 class VideoFile(Source):
@@ -160,13 +161,13 @@ class VideoStream(LiveSource):
         self._decoder.options = {"max_pixels": str(MAX_PIXELS)}
         self._arrived_at = time.monotonic()
         threading.Thread(target=self._receive, args=(container,), daemon=True).start()
+        while self._newest is None:
+            self._check_flow()
+            time.sleep(0.02)
         return {"mode": f"{self._decoder.width}x{self._decoder.height}"}
 
     def take(self, done: Collection[bytes]) -> Capture | None:
-        silence = time.monotonic() - min(self._arrived_at, self._undecoded_since or float("inf"))
-        if self._failure or silence > self._timeout:
-            cause = self._failure or f"no usable key frame in {self._timeout:g} s"
-            raise SourceError(f"{self._name} stalled: {cause}")
+        self._check_flow()
         return super().take(done)
 
     def grab(self) -> tuple[str, Frame, int] | None:
@@ -187,6 +188,12 @@ class VideoStream(LiveSource):
 
     def close(self) -> None:
         self._closing.set()
+
+    def _check_flow(self) -> None:
+        silence = time.monotonic() - min(self._arrived_at, self._undecoded_since or float("inf"))
+        if self._failure or silence > self._timeout:
+            cause = self._failure or f"no usable key frame in {self._timeout:g} s"
+            raise SourceError(f"{self._name} stalled: {cause}")
 
     def _receive(self, container: Any) -> None:
         try:

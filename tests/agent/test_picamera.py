@@ -1,7 +1,6 @@
 """The real picamera2 package over a fake libcamera. Links name the field reports behind tests."""
 
 import builtins
-import logging
 import time
 
 import numpy as np
@@ -73,28 +72,27 @@ def test_a_packed_format_is_refused(plug, board, name):
 
 
 def test_a_substituted_mode_is_refused(plug):
-    with pytest.raises(ConfigError, match="asked for 648x486 at 10 bits.*granted 328x246"):
+    with pytest.raises(ConfigError, match=r"asked for 648x486 at 10 bits.*granted 328x246"):
         plug(Rig(grants_mode=(328, 246, 10))).open()
 
 
 def test_an_unknown_mode_lists_the_real_ones(plug):
-    with pytest.raises(ConfigError, match="source.size: .*648x486 at 10 bits, 328x246"):
+    with pytest.raises(ConfigError, match=r"source.size: .*648x486 at 10 bits, 328x246"):
         plug(Rig(), size="640x480").open()
 
 
 # https://github.com/raspberrypi/picamera2/issues/1125
-def test_the_camera_is_configured_once_with_two_small_buffer_sets(plug, caplog):
+def test_the_camera_is_configured_once_with_two_small_buffer_sets(plug, log):
     rig = Rig(modes=[(400, 300, 10)])
     source = plug(rig)
     source.open()
-    with caplog.at_level(logging.DEBUG, picamera.log.name):
-        captures = [source.take(()) for _ in range(8)]
+    captures = [source.take(()) for _ in range(8)]
     assert len({capture.id for capture in captures}) == 8
     assert rig.calls[rig.calls.index("start") :] == ["start"]
     main, raw = rig.configuration
     assert (main.buffer_count, raw.buffer_count) == (2, 2)
     assert main.size.width < raw.size.width
-    assert "'ExposureTime': 1000" in caplog.text
+    assert "'ExposureTime': 1000" in log.text
 
 
 def test_a_slow_agent_gets_the_newest_frame_and_counts_the_rest(plug):
