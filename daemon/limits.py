@@ -12,7 +12,6 @@ PART_BYTES = 1 << 18
 """An enrolment above this size goes in parts, each with its own deadline."""
 MAX_ENROLMENT_BYTES = 128 << 20
 MAX_ENROLMENT_ENTRIES = 4096
-MAX_SKETCH_BYTES = 1 << 19
 
 MAX_VIEWS = 100
 MAX_ROUNDS = 127

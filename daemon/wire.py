@@ -241,7 +241,7 @@ class Heartbeat:
 @dataclass(frozen=True)
 class Sketch:
     node: Name
-    data: Annotated[bytes, Within(1, limits.MAX_SKETCH_BYTES)]
+    data: bytes
     time: Seconds = 0
 
 

@@ -212,6 +212,8 @@ class Client:
             return replace(send(report, [], meter), reason=str(error))
         if verdict.verdict == "match" and verdict.view < len(views):
             return replace(verdict, reason=views[verdict.view].note or verdict.reason)
+        if verdict.condition == "size":
+            return replace(verdict, reason=views[0].caveat or verdict.reason)
         return verdict
 
 

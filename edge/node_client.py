@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -125,4 +126,8 @@ def _exact_views(coder: Coder, frame: Frame) -> list[View[Any]]:
         if error.condition != "size":
             raise
         # The cached profile may be older than this camera's enrolment: let the matcher say.
-        return coder.views(signal, exact=True, geometries=[frame.geometry])
+        with suppress(UnusableFrameError):
+            return coder.views(
+                signal, exact=True, geometries=[frame.geometry, frame.geometry[::-1]]
+            )
+        raise

@@ -116,8 +116,8 @@ class Stream:
 
 
 def with_views(opening: wire.Query, tag: bytes, views: Sequence[View[Any]]) -> wire.Query:
-    listed = tuple(wire.View(*map(int, view.geometry), view.fallback) for view in views)
-    return replace(opening, tag=tag, views=listed)
+    listed = tuple(wire.View(*view.geometry, view.fallback) for view in views)
+    return replace(opening, tag=tag, views=listed, condition="size" if views[0].caveat else "")
 
 
 def with_condition(link: Link, opening: wire.Query, condition: str, reason: str) -> wire.Query:

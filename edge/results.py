@@ -2,15 +2,11 @@
 
 import os
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Any
 
 from grainprint.daemon import wire
+from grainprint.daemon.records import alert_record, alert_state, iso_time
 from grainprint.frame import Geometry, describe_geometry
-
-
-def iso_time(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 @dataclass(frozen=True)
@@ -80,15 +76,14 @@ class Event:
     def of(cls, event: wire.Event) -> "Event":
         if event.verdict is not None:
             return cls(event.time, event.node, Result.of(os.fsdecode(event.source), event.verdict))
-        state = "raised" if event.raised else "cleared"
+        state = alert_state(event.raised)
         return cls(event.time, event.node, None, event.alert, state, event.reason)
 
     def as_json(self) -> dict[str, Any]:
-        common = {"time": iso_time(self.time), "node": self.node or None}
-        if self.result is not None:
-            return {"event": "verdict"} | common | self.result.as_json()
-        alert = {"alert": self.alert, "state": self.state, "reason": self.reason}
-        return {"event": "alert"} | common | alert
+        if self.result is None:
+            return alert_record(self.time, self.node, self.alert, self.state, self.reason)
+        common = {"event": "verdict", "time": iso_time(self.time), "node": self.node or None}
+        return common | self.result.as_json()
 
 
 @dataclass

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from grainprint.daemon import limits, wire
 from grainprint.daemon.wire_codec import from_array, pack, unpack
 from grainprint.errors import StoreError
+from grainprint.server.store.files import LOG
 
-FILE_NAME = "log.sqlite"
 FORMAT_VERSION = 1
 DEFAULT_RETENTION_DAYS = 90
 MAX_EVENTS = 5_000_000
@@ -68,7 +68,7 @@ class EventLog:
     """
 
     def __init__(self, folder: Path, *, read_only: bool = False) -> None:
-        self.path = folder / FILE_NAME
+        self.path = folder / LOG
         writable = os.access(folder, os.W_OK) and (
             os.access(self.path, os.W_OK) or not self.path.exists()
         )
@@ -81,6 +81,12 @@ class EventLog:
         if self._connection is not None:
             self._connection.close()
             self._connection = None
+
+    def require_writable(self) -> None:
+        """Also creates the log, and finds a damaged or newer one."""
+        if self.read_only:
+            raise StoreError(f"{self.path}: can't be written, so no verdict could be stored")
+        self.node_count()
 
     def commit(self) -> list[wire.Event]:
         """Returns the events that this made durable. After a failure none of them is stored."""

@@ -24,6 +24,7 @@ from grainprint.server.requests import Peer, Request
 from grainprint.server.scanning import scan_waiting
 from grainprint.server.search import Searcher
 from grainprint.server.store import Dictionary, UnknownNameError
+from grainprint.sketch import check_preview
 
 _log = logging.getLogger(__name__)
 QUERY_BOUNDS = Bounds(4096, 512 << 20, 32, 256 << 20)
@@ -54,8 +55,8 @@ class Matcher:
         self.on_event = on_event
         self._registry = Registry(dictionary)
         self._watch = Watch(self.log)
-        self._snapshot = dictionary.snapshot()
-        self._profile = profile_of(self._snapshot)
+        self.snapshot = dictionary.snapshot()
+        self._profile = profile_of(self.snapshot)
 
     def close(self) -> None:
         self.log.close()
@@ -81,7 +82,7 @@ class Matcher:
             if isinstance(reply, OpenQuery):
                 touched[reply] = request.peer
             replies.append((request_id, reply))
-        failure = self._guarded(scan_waiting, self.searcher, self._snapshot, touched)
+        failure = self._guarded(scan_waiting, self.searcher, self.snapshot, touched)
         outcomes = {}
         for query, peer in touched.items():
             # After a failed scan a tally may lack a round, so its query has to start again.
@@ -109,8 +110,8 @@ class Matcher:
             self._commit()
 
     def _refresh(self) -> None:
-        if (snapshot := self.dictionary.snapshot()) is not self._snapshot:
-            self._snapshot, self._profile = snapshot, profile_of(snapshot)
+        if (snapshot := self.dictionary.snapshot()) is not self.snapshot:
+            self.snapshot, self._profile = snapshot, profile_of(snapshot)
 
     def _commit(self) -> None:
         for event in self.log.commit():
@@ -157,7 +158,7 @@ class Matcher:
                 return self._registry.remove(peer, request_id, message)
 
     def _open(self, request: Request, query_id: bytes, opening: wire.Query) -> Any:
-        peer, code = request.peer, self._snapshot.code
+        peer, code = request.peer, self.snapshot.code
         node, key = peer.node(opening.node), (peer.name, query_id)
         if not opening.logged:
             peer.require_admin("a query that isn't logged")
@@ -173,7 +174,7 @@ class Matcher:
             verdict = "error" if opening.condition == "unreadable" else "inconclusive"
             early = wire.Verdict(verdict, opening.reason, condition=opening.condition)
         elif code is None:
-            early = nothing_to_compare(opening, self._snapshot)
+            early = nothing_to_compare(opening, self.snapshot)
         elif not fits or len(opening.tag) < wire.CODE_TAG_BYTES:
             reason = "the frame was coded for a dictionary with another kind, code or seed"
             early = wire.Verdict("inconclusive", reason, condition="stale")
@@ -181,7 +182,7 @@ class Matcher:
             if self.queries.crowded():
                 raise RefusedError("the matcher is busy: too many unfinished queries", "busy")
             query = OpenQuery(query_id, node, opening, code, request.size)
-            query.follow(self._snapshot)
+            query.follow(self.snapshot)
             query.accept(0, 0, opening.payload, opening.ending)
             self.queries.put(key, peer.account, query, query.size)
             return query
@@ -191,13 +192,13 @@ class Matcher:
     def _continue(self, request: Request, query_id: bytes, message: wire.Round) -> Any:
         key = (request.peer.name, query_id)
         query = self.queries.get(key)
-        if query is None or query.code is not self._snapshot.code:
+        if query is None or query.code is not self.snapshot.code:
             if stored := self.log.find(query_id, request.peer.name or None):
                 return self._repeat(stored)
             raise RefusedError("the matcher doesn't know this query; start it again", "forgotten")
         query.received += request.size
         try:
-            query.follow(self._snapshot)
+            query.follow(self.snapshot)
             query.accept(message.view, message.index, message.payload, message.ending)
         except Exception:
             self.queries.drop(key)
@@ -205,7 +206,7 @@ class Matcher:
         return query
 
     def _advance(self, query: OpenQuery, peer: Peer) -> wire.More | wire.Verdict:
-        outcome = query.outcome(self._snapshot)
+        outcome = query.outcome(self.snapshot)
         if isinstance(outcome, wire.More):
             self.queries.put((peer.name, query.id), peer.account, query, query.size)
             return outcome
@@ -240,5 +241,6 @@ class Matcher:
         if isinstance(message, wire.Heartbeat):
             node.interval, node.counters = message.interval, dict(message.counters)
         else:
+            check_preview(message.data)
             self.log.add_sketch(name, request_id, message.time or int(time.time()), message.data)
         return wire.Done(self._profile.tag, self._watch.save(node))

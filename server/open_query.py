@@ -2,7 +2,7 @@
 
 import weakref
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from grainprint.frame import Geometry, describe_geometry
 from grainprint.server.store import Gallery, Snapshot
 from grainprint.server.verdicts import Tally, decide
 
+_GUESSED = "nothing is enrolled at the frame's size, and it matches nothing when resized"
 _PROBE_GROWTH = 8
 """A rough bound on a decoded round's size, per byte of its payload."""
 
@@ -130,10 +131,11 @@ class OpenQuery:
         if not compared:
             return nothing_to_compare(self.opening, snapshot)
         available = [view for view in compared if view.open]
+        rate = self.opening.rate or self.code.default_false_match_rate
         decision = decide(
             self.code,
             [view.tally for view in compared],
-            rate=self.opening.rate or self.code.default_false_match_rate,
+            rate=rate,
             more_available=bool(available),
             top=self.opening.top,
             unreachable=self.unreachable,
@@ -143,13 +145,21 @@ class OpenQuery:
                 chosen = min(available, key=lambda view: (view.fallback, view.fed))
                 self.wanted = wire.More(self.views.index(chosen), chosen.rounds)
             return self.wanted
-        reason = decision.reason
-        if decision.verdict == "unknown" and self.opening.expect:
-            reason = f"not {self.opening.expect}, which would have shown by now"
         found = decision.candidates
-        candidates = tuple(wire.Candidate(one.identity, one.score, one.p_value) for one in found)
-        best_view = self.views.index(compared[found[0].view]) if found else 0
-        return wire.Verdict(decision.verdict, reason, candidates, view=best_view)
+        verdict = wire.Verdict(
+            decision.verdict,
+            decision.reason,
+            tuple(wire.Candidate(one.identity, one.score, one.p_value) for one in found),
+            view=self.views.index(compared[found[0].view]) if found else 0,
+        )
+        if self.unreachable or any(one.p_value <= rate for one in found):
+            return verdict
+        if condition := self.opening.condition:
+            # Its views were only guesses, so that their failure says nothing about its origin.
+            return replace(verdict, verdict="inconclusive", reason=_GUESSED, condition=condition)
+        if verdict.verdict == "unknown" and (expect := self.opening.expect):
+            return replace(verdict, reason=f"not {expect}, which would have shown by now")
+        return verdict
 
     def _record(self, view: ViewState, payload: bytes, progress: float) -> None:
         self._queue(view, payload, progress)

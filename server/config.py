@@ -1,0 +1,107 @@
+"""The matcher's settings, from its config file or from `serve`'s options."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from grainprint.daemon.addresses import Address, parse_address
+from grainprint.daemon.config import Table, load_config
+from grainprint.daemon.keys import MATCHER_KEY_FILE
+from grainprint.daemon.logs import LEVELS
+from grainprint.errors import ConfigError
+from grainprint.server.event_log import DEFAULT_RETENTION_DAYS
+from grainprint.server.search.settings import ClusterSettings
+
+DEFAULT_BIND = "tcp://127.0.0.1:5577"
+DEFAULT_STATUS = ("127.0.0.1", 9577)
+NEEDS_RESTART = ("db", "bind", "keys", "status", "cluster")
+
+
+@dataclass(frozen=True)
+class MatcherConfig:
+    db: Path
+    bind: Address
+    keys: Path | None = None
+    """The folder of `grainprint keys init`. Without it the link is plain, and so only local."""
+    status: tuple[str, int] | None = DEFAULT_STATUS
+    webhook: str | None = None
+    retention_days: float = DEFAULT_RETENTION_DAYS
+    requests_per_second: float = 1000.0
+    log_level: str = "info"
+    cluster: ClusterSettings | None = None
+
+    @property
+    def key_file(self) -> Path | None:
+        """In the key folder, unless systemd has handed over a copy."""
+        if self.keys is None:
+            return None
+        return Table({"key": MATCHER_KEY_FILE}, self.keys / MATCHER_KEY_FILE).secret_path("key")
+
+
+def parse_bind(text: str, option: str, *, encrypted: bool) -> Address:
+    address = parse_address(text, option)
+    if not address.local and not encrypted:
+        raise ConfigError(
+            f"{option}: {text} can be reached from other machines, so it needs CURVE keys; make "
+            "them with `grainprint keys init`, and give their folder as `keys` (or --keys)"
+        )
+    return address
+
+
+def parse_status(text: str, option: str) -> tuple[str, int] | None:
+    if text == "off":
+        return None
+    found = re.fullmatch(r"(?:http://)?(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})/?", text, re.ASCII)
+    if not found or int(found[2]) > 65535:
+        raise ConfigError(
+            f'{option}: expected HOST:PORT, like 127.0.0.1:9577, or "off"; got {text!r}'
+        )
+    return found[1].strip("[]"), int(found[2])
+
+
+def load_matcher_config(path: Path) -> MatcherConfig:
+    table = load_config(path)
+    table.allow(*NEEDS_RESTART, "webhook", "retention_days", "requests_per_second", "log_level")
+    status: tuple[str, int] | None = DEFAULT_STATUS
+    if "status" in table:
+        status = parse_status(table.text("status"), f"{path}: status")
+    defaults = MatcherConfig
+    return MatcherConfig(
+        table.state_path("db"),
+        parse_bind(table.text("bind", DEFAULT_BIND), f"{path}: bind", encrypted="keys" in table),
+        table.path("keys") if "keys" in table else None,
+        status,
+        _webhook(table) if "webhook" in table else None,
+        table.number("retention_days", defaults.retention_days, low=0.01, high=36_500),
+        table.number("requests_per_second", defaults.requests_per_second, low=2, high=10**6),
+        table.text("log_level", defaults.log_level, choices=LEVELS),
+        _cluster(table.table("cluster")) if "cluster" in table else None,
+    )
+
+
+def _webhook(table: Table) -> str:
+    url = table.text("webhook")
+    try:
+        parts = urlsplit(url)
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        sound = False
+    if not sound or not url.isascii() or " " in url or "@" in parts.netloc:
+        problem = "expected an http:// or https:// address, in ASCII, without spaces or a password"
+        raise table.error("webhook", problem)
+    return url
+
+
+def _cluster(table: Table) -> ClusterSettings:
+    table.allow("scheduler", "ca_file", "cert_file", "key_file", "folder", "deadline")
+    ca_file, cert_file, key_file = (
+        table.secret_path(key) if key in table else None
+        for key in ("ca_file", "cert_file", "key_file")
+    )
+    scheduler, folder = table.text("scheduler"), table.path("folder") if "folder" in table else None
+    deadline = table.number("deadline", ClusterSettings.deadline, low=0.05, high=20)
+    try:
+        return ClusterSettings(scheduler, ca_file, cert_file, key_file, folder, deadline)
+    except ConfigError as error:
+        raise ConfigError(f"{table.file}: {error}") from error

@@ -1,0 +1,218 @@
+"""The matcher as a service: one loop that receives, answers a batch, and replies."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from typing import Any
+
+import zmq
+
+from grainprint.daemon import limits, wire
+from grainprint.daemon.logs import Throttle, start_logging
+from grainprint.daemon.notify import Notifier, Signals
+from grainprint.daemon.records import alert_state
+from grainprint.errors import GrainprintError, StoreError
+from grainprint.server.admission import Admission
+from grainprint.server.config import DEFAULT_STATUS, NEEDS_RESTART, MatcherConfig
+from grainprint.server.gate import Gate
+from grainprint.server.health import Health
+from grainprint.server.matcher import BUSY_RETRY_MS, Matcher
+from grainprint.server.metrics import Metrics
+from grainprint.server.requests import Peer, Request
+from grainprint.server.search import EmbeddedSearcher, Searcher
+from grainprint.server.status.web import StatusServer
+from grainprint.server.store import Dictionary
+from grainprint.server.warmup import warm_up
+from grainprint.server.webhook import Webhook
+
+_log = logging.getLogger(__name__)
+_BATCH = 64
+_RECEIVE_BURST = 256
+_IDLE_MS, _THROTTLED_MS = 100, 5
+_HOUSEKEEPING_SECONDS = 1.0
+_BUSY = wire.Refusal("busy", "the matcher is busy", BUSY_RETRY_MS)
+_REVOKED = wire.Refusal("unknown-key", "the matcher has revoked this key")
+_FRAMES = wire.Refusal("malformed", "a message is exactly one frame; use a DEALER socket")
+
+
+def serve(load_config: Callable[[], MatcherConfig]) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP loads the config again."""
+    config = load_config()
+    start_logging(config.log_level)
+    signals, notifier = Signals(), Notifier()
+    with closing(Service(config)) as service:
+        status = f"listening on {service.endpoint}"
+        _log.info("%s (%s)", status, "CURVE" if config.keys else "plain text, local only")
+        notifier.ready(status)
+        while not signals.stop:
+            if signals.take_reload():
+                notifier.reloading()
+                try:
+                    service.reconfigure(load_config())
+                except GrainprintError as error:
+                    _log.error("%s; the settings from before stay in force", error)
+                notifier.ready(status)
+            service.turn()
+            notifier.watchdog()
+        notifier.stopping()
+    _log.info("stopped")
+
+
+class Service:
+    """Binds only when it is ready to answer. Use it from one thread."""
+
+    def __init__(self, config: MatcherConfig) -> None:
+        self._config = config
+        self._admission = Admission(config.requests_per_second)
+        self._throttle = Throttle(60)
+        self._next_housekeeping = 0.0
+        self._metrics = Metrics(config.db)
+        self._gate = Gate(config.keys, config.key_file) if config.keys and config.key_file else None
+        with ExitStack() as stack:
+            dictionary = stack.enter_context(Dictionary(config.db, create=True, background=True))
+            searcher = stack.enter_context(_searcher(dictionary, config))
+            self._matcher = Matcher(dictionary, searcher, self._announce)
+            stack.callback(self._matcher.log.close)
+            self._matcher.log.require_writable()
+            warm_up(dictionary.snapshot())
+            self._health = stack.enter_context(closing(Health(dictionary, searcher)))
+            self._webhook = stack.enter_context(closing(Webhook(config.webhook)))
+            self._add_gauges()
+            self.status_url = self._start_status(stack, dictionary)
+            self._socket = self._bind(stack)
+            self._resources = stack.pop_all()
+        self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def reconfigure(self, config: MatcherConfig) -> None:
+        running = {key: getattr(self._config, key) for key in NEEDS_RESTART}
+        if changed := [key for key, value in running.items() if getattr(config, key) != value]:
+            _log.warning("a change of %s takes a restart", ", ".join(changed))
+        self._config = replace(config, **running)
+        self._admission.rate, self._webhook.url = config.requests_per_second, config.webhook
+        start_logging(config.log_level)
+        _log.info("reloaded")
+
+    def turn(self) -> None:
+        """Answer what has come. Under load that is more each time, so batches grow unaided."""
+        self._health.turned = time.monotonic()
+        self._receive()
+        if batch := self._admission.take(_BATCH):
+            replies = self._matcher.answer_batch([arrival.request for arrival in batch])
+            for (request, arrived), (request_id, reply) in zip(batch, replies, strict=True):
+                self._reply(request.peer.connection, request_id, reply)
+                self._metrics.request_seconds.observe(time.monotonic() - arrived)
+        else:
+            self._socket.poll(_THROTTLED_MS if self._admission.count else _IDLE_MS)
+        if time.monotonic() >= self._next_housekeeping:
+            self._next_housekeeping = time.monotonic() + _HOUSEKEEPING_SECONDS
+            self._admission.forget_idle()
+            try:
+                self._matcher.housekeep(self._config.retention_days)
+            except StoreError as error:
+                self._note_failure(str(error))
+
+    def _receive(self) -> None:
+        if self._gate is not None:
+            self._gate.refresh()
+        for _ in range(_RECEIVE_BURST):
+            try:
+                connection = self._socket.recv(zmq.DONTWAIT)
+            except zmq.Again:
+                return
+            frame = last = self._socket.recv(copy=False)
+            while last.more:
+                last = self._socket.recv(copy=False)
+            peer = (
+                self._gate.admit(frame, connection) if self._gate else Peer(connection=connection)
+            )
+            request = Request(peer or Peer(), frame.bytes)
+            self._metrics.received.inc(request.size)
+            refusal = _REVOKED if peer is None else _FRAMES if frame.more else None
+            if refusal or not self._admission.offer(request):
+                self._reply(connection, wire.peek_id(request.data), refusal or _BUSY)
+
+    def _reply(self, connection: bytes, request_id: bytes, reply: Any) -> None:
+        if isinstance(reply, wire.Refusal):
+            self._metrics.refusals.labels(reply.cause).inc()
+            if reply.cause in ("storage", "internal"):
+                self._note_failure(reply.message)
+            elif reply.cause not in ("stale", "taken") and self._throttle.allows(reply.cause):
+                _log.warning("refused a request: %s", reply.message)
+        # A ROUTER drops what a client has no room for, so one that doesn't read stalls nobody.
+        with suppress(zmq.Again):
+            self._socket.send_multipart([connection, wire.encode(request_id, reply)], zmq.DONTWAIT)
+
+    def _announce(self, event: wire.Event) -> None:
+        if event.verdict is not None:
+            self._metrics.count_verdict(event.verdict)
+            _log.debug("%s: %r: %s", event.node or "client", event.source, event.verdict.verdict)
+            return
+        level, state = logging.WARNING if event.raised else logging.INFO, alert_state(event.raised)
+        _log.log(level, "%s: %s alert %s: %s", event.node, event.alert, state, event.reason)
+        self._webhook.post(event)
+
+    def _note_failure(self, message: str) -> None:
+        self._health.note_failure(message)
+        if self._throttle.allows("failure"):
+            _log.error("%s", message)
+
+    def _add_gauges(self) -> None:
+        gauge = self._metrics.gauge
+        gauge("entries", "In the dictionary.", lambda: self._matcher.snapshot.entry_count)
+        gauge("open_queries", "Waiting for a round.", lambda: len(self._matcher.queries))
+        gauge("waiting_requests", "In the queue.", lambda: self._admission.count)
+        gauge("webhook_failures", "Alerts that it never got.", lambda: self._webhook.failures)
+        gauge("healthy", "1 if the health route says ok.", lambda: not self._health.problems())
+
+    def _start_status(self, stack: ExitStack, dictionary: Dictionary) -> str | None:
+        if (address := self._config.status) is None:
+            return None
+        try:
+            server = StatusServer(
+                address, dictionary, self._metrics.registry, self._health.problems
+            )
+        except OSError as error:
+            problem = f"status: can't listen on {address[0]}:{address[1]}: {error.strerror}"
+            if address is not DEFAULT_STATUS:
+                raise GrainprintError(problem) from error
+            # Nobody asked for this port, and a second matcher on one machine should just work.
+            _log.warning("%s; going on without the status page", problem)
+            return None
+        stack.callback(server.close)
+        _log.info("status page at %s", server.url)
+        return server.url
+
+    def _bind(self, stack: ExitStack) -> zmq.Socket:
+        context: zmq.Context = zmq.Context()
+        stack.callback(context.term)
+        socket = context.socket(zmq.ROUTER)
+        if self._gate is not None:
+            stack.callback(self._gate.close)
+            self._gate.guard(socket)
+        stack.callback(socket.close, linger=200)
+        socket.maxmsgsize = limits.MAX_MESSAGE_BYTES
+        socket.rcvhwm, socket.sndhwm, socket.backlog = 8, 64, 1024
+        socket.handshake_ivl = 120_000  # Over a lossy radio link, CURVE's takes many seconds.
+        # Frees the connections of nodes that lost power, without costing a metered link much.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 1800
+        address = self._config.bind
+        socket.ipv6 = address.ipv6
+        try:
+            socket.bind(address.endpoint)
+        except zmq.ZMQError as error:
+            cause = zmq.strerror(error.errno or 0)
+            raise GrainprintError(f"bind: can't listen on {address.endpoint}: {cause}") from error
+        return socket
+
+
+def _searcher(dictionary: Dictionary, config: MatcherConfig) -> Searcher:
+    if config.cluster is None:
+        return EmbeddedSearcher()
+    from grainprint.server.search.cluster import ClusterSearcher
+
+    return ClusterSearcher(dictionary, config.cluster)

@@ -1,0 +1,1 @@
+"""The matcher's read-only side over HTTP: status page, health route and metrics."""
