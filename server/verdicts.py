@@ -63,7 +63,9 @@ class Tally:
     ) -> None:
         """Add one round's scan of the survivors, (statistic_count, survivors)."""
         self._totals += statistics
-        standings = Standings(self._totals, self._traits, self._kinship, progress)
+        standings = Standings(
+            self._totals, self._traits, self._kinship, progress, self.names, self.survivors
+        )
         evidence = self._code.weigh(probe, standings)
         scanned = slice(None) if self.survivors is None else self.survivors
         # Earlier looks at dropped entries were already paid for, and must not pass under a new share.

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 # Per kind, the default comes first. Modules are named, not imported, to keep start-up short.
 CODES = {
     "camera": {
-        "adaptive": "adaptive:AdaptiveCode",
+        "adaptive": "adaptive.code:AdaptiveCode",
         "circulant": "circulant:CirculantCode",
         "drp": "drp:DrpCode",
     },

@@ -51,6 +51,10 @@ class Standings:
     """(candidates,): the largest `Code.kinship` with an entry of another name."""
     progress: float
     """The share of the query's byte budget spent; 1 once no round will follow."""
+    names: Sequence[str] = ()
+    """The name of every entry of the view, dropped ones included."""
+    positions: NDArray[np.int64] | None = None
+    """Where the candidates stand in `names`; None means that all are still in."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,8 @@ class View(Generic[Signal]):
     """For the verdict's reason if this view matches, like "resized from 3008x2000"."""
     fallback: bool = False
     """Tried only after every other view is ruled out."""
+    caveat: str = ""
+    """Set if the view is a guess. Short of a match, the verdict is `inconclusive`, for this reason."""
 
 
 @dataclass

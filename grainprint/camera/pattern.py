@@ -1,0 +1,110 @@
+"""The camera kind's signal: the sensor noise of one frame or of several, tile by tile."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.camera.binning import Plane
+from grainprint.camera.grid import Grid
+from grainprint.camera.residual import survey, weighted_residual
+from grainprint.camera.spectrum import (
+    FLATTEN,
+    Floats,
+    expected_signal,
+    half_turned,
+    ring_weights,
+    to_rings,
+)
+from grainprint.frame import Frame, Geometry
+
+_LIT = 24
+"""Darker cells say little about a frame's noise level."""
+
+
+class Rings(NamedTuple):
+    values: Floats
+    """(tiles, rings, 256), each ring of unit variance."""
+    weights: Floats
+    """(tiles, rings): the correlation with the true pattern, for a sensor of amplitude 1."""
+
+
+class Traits(NamedTuple):
+    """What an enrolment measured. Stored with the entry, in this order."""
+
+    amplitude: float
+    """A frame's correlation with the true pattern, per unit of weight."""
+    fidelity: float
+    """The fingerprint's correlation with the true pattern."""
+    low_fidelity: float
+    """The same in the poorer tiles (the first quartile)."""
+    noise_level: float
+    """Of the enrolment's frames; 0 if unknown."""
+    flat_field: float
+    """1 if every frame showed the same blank surface, else 0."""
+
+
+class Pattern(ABC):
+    geometry: Geometry
+    noise_level: float
+    """The residual's energy in the smoothest lit cells. Compression lowers it."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.geometry)
+
+    @abstractmethod
+    def ranking(self) -> NDArray[np.int64]:
+        """All tiles, the most promising first."""
+
+    @abstractmethod
+    def rings(self, tiles: NDArray[np.int64]) -> Rings: ...
+
+    def all_rings(self) -> Rings:
+        return self.rings(np.arange(self.grid.count))
+
+    def half_turned(self) -> "Pattern":
+        values, weights = self.all_rings()
+        turned = Rings(half_turned(values), weights[::-1])
+        return PooledPattern(self.geometry, self.noise_level, turned)
+
+
+class FramePattern(Pattern):
+    """One frame. Its tiles are filtered and transformed only when asked for."""
+
+    def __init__(self, geometry: Geometry, plane: Plane, frame: Frame | None = None) -> None:
+        self.geometry = geometry
+        self.frame = frame
+        """Kept for trying other sizes."""
+        self.survey = survey(plane)
+        energy, brightness, weight = (cells[::2, ::2] for cells in self.survey[1:4])
+        lit = energy[(brightness > _LIT) & (weight > 0)]
+        sample = lit if lit.size >= energy.size // 10 and lit.size else energy.ravel()
+        self.noise_level = float(np.partition(sample, sample.size // 10)[sample.size // 10])
+
+    def ranking(self) -> NDArray[np.int64]:
+        _, coverage, brightness, energy = self.survey.tiles.T
+        return np.argsort(-expected_signal(energy, brightness, coverage), kind="stable")
+
+    def rings(self, tiles: NDArray[np.int64]) -> Rings:
+        values, variance = to_rings(weighted_residual(self.survey, tiles), FLATTEN)
+        _, coverage, brightness, _ = self.survey.tiles[tiles].T
+        return Rings(values, ring_weights(variance, brightness, coverage))
+
+
+@dataclass(eq=False)
+class PooledPattern(Pattern):
+    """Coefficients that are all at hand: several frames' sum, or a fingerprint if it has traits."""
+
+    geometry: Geometry
+    noise_level: float
+    whole: Rings
+    traits: Traits | None = None
+
+    def ranking(self) -> NDArray[np.int64]:
+        return np.argsort(-np.square(self.whole.weights).sum(axis=1), kind="stable")
+
+    def rings(self, tiles: NDArray[np.int64]) -> Rings:
+        return Rings(self.whole.values[tiles], self.whole.weights[tiles])

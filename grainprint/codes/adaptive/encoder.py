@@ -1,0 +1,95 @@
+"""The edge's side: spending each round's bytes where they buy the most evidence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.camera.pattern import Pattern
+from grainprint.codes.adaptive.picks import (
+    LEVEL_BITS,
+    LEVELS,
+    MAGNITUDES,
+    PICK_COUNTS,
+    grade_to_weight,
+    weight_to_grade,
+    write_round,
+)
+from grainprint.codes.adaptive.slots import BANDS, SLOT_SIZE, Slots, project
+from grainprint.codes.sensor import Schedule, level_to_byte
+
+_STEP_BITS = LEVEL_BITS + np.where(np.arange(LEVELS) == 0, 10, 4)
+"""With about what it takes to name the slot."""
+_EVIDENCE_PER_BIT = np.minimum.accumulate(PICK_COUNTS * MAGNITUDES**2 / _STEP_BITS)
+_USELESS_WEIGHT = 1e-3
+
+
+class Encoder:
+    """Transforms tiles only as the rounds come to need them."""
+
+    def __init__(self, pattern: Pattern, slots: Slots) -> None:
+        self._pattern, self._slots = pattern, slots
+        self._slot_of = np.full((pattern.grid.count, BANDS), -1)
+        self._slot_of[slots.tile, slots.band] = np.arange(len(slots.tile))
+        ranking = pattern.ranking()
+        self._waiting = ranking[self._slot_of[ranking, 0] >= 0]
+        self._tiles_done = 0
+        # One row for each slot that is transformed, in the order of the ranking.
+        self._projections = np.empty((len(slots.tile), SLOT_SIZE), np.float32)
+        self._numbers = np.zeros(0, np.int64)
+        self._weights = np.zeros(0, np.float32)
+        self._depths = np.zeros(0, np.int64)
+
+    def rounds(self, budget: int) -> Iterator[bytes]:
+        schedule = Schedule(budget)
+        header = bytes([level_to_byte(self._pattern.noise_level)])
+        while allowance := schedule.allowance():
+            # Several times the tiles that the bytes can reach, since the ranking is rough.
+            self._transform(32 + (schedule.sent + allowance) // 8)
+            payload = self._next_round(allowance - len(header))
+            if not payload:
+                return
+            yield schedule.spend(header + payload)
+            header = b""
+
+    def _transform(self, tile_count: int) -> None:
+        tiles = self._waiting[self._tiles_done : tile_count]
+        if not tiles.size:
+            return
+        self._tiles_done += tiles.size
+        values, weights = self._pattern.rings(tiles)
+        numbers = self._slot_of[tiles].ravel()
+        held = numbers >= 0
+        numbers = numbers[held]
+        weighted = (values * weights[..., None]).reshape(-1, SLOT_SIZE)[held]
+        rows = slice(len(self._numbers), len(self._numbers) + len(numbers))
+        self._projections[rows] = project(weighted, self._slots.flips[numbers])
+        slot_weights = np.sqrt(np.square(weights).reshape(len(held), -1).mean(axis=1))[held]
+        self._numbers = np.append(self._numbers, numbers)
+        self._weights = np.append(self._weights, slot_weights)
+        self._depths = np.append(self._depths, np.zeros_like(numbers))
+
+    def _next_round(self, allowance: int) -> bytes:
+        grades = weight_to_grade(self._weights)
+        rows, levels = np.nonzero(np.arange(LEVELS) >= self._depths[:, None])
+        useful = grade_to_weight(grades[rows]) > _USELESS_WEIGHT
+        rows, levels = rows[useful], levels[useful]
+        order = np.argsort(-(self._weights[rows] ** 2) * _EVIDENCE_PER_BIT[levels], kind="stable")
+        spent = np.cumsum(_STEP_BITS[levels[order]])
+        room = 8 * allowance - 10
+        while steps := int(np.searchsorted(spent, room, side="right")):
+            depths = self._depths + np.bincount(rows[order[:steps]], minlength=len(grades))
+            payload = self._write(depths, grades)
+            if len(payload) <= allowance:
+                self._depths = depths
+                return payload
+            room = spent[steps - 1] - 8 * (len(payload) - allowance)
+        return b""
+
+    def _write(self, depths: NDArray[np.int64], grades: NDArray[np.int64]) -> bytes:
+        rows = np.flatnonzero(depths > self._depths)
+        rows = rows[np.argsort(self._numbers[rows])]
+        before, after = self._depths[rows], depths[rows]
+        return write_round(
+            self._projections, rows, self._numbers[rows], before, after, grades[rows]
+        )

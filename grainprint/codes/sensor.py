@@ -1,0 +1,148 @@
+"""What the camera codes share: growing rounds, and the test against another unit of one model.
+
+docs/statistics.md derives the rule and its constants.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.camera.fingerprint import TYPICAL_AMPLITUDE
+from grainprint.camera.grid import Grid
+from grainprint.camera.pattern import Pattern, PooledPattern, Traits
+from grainprint.codes.base import ROUND_OVERHEAD, Code, Entry, Evidence, Standings
+from grainprint.errors import ParameterError, ProtocolError
+from grainprint.frame import MAX_PIXELS, Geometry, describe_geometry
+
+SHARED_PATTERN = 1 / 3
+"""How much of its pattern another unit of the model may share, unless more was measured."""
+_KINSHIP_MARGIN = 1.5
+_SAME_SENSOR = 0.55
+"""Two entries that share more than this are one camera, not two relatives."""
+_WOULD_SHOW, _WOULD_SHOW_AT_LAST = 0.5, 0.75
+"""The least share of its expected score that an enrolled camera's frame is taken to reach."""
+_RULING_MARGIN = 3.3
+"""Standard deviations: such a frame is ruled out at a given look once in 2,000."""
+_MOST_ATTENUATION = 0.25
+_PATIENCE = 5
+"""Half of the false-match rate goes to this many rounds, the rest to all later ones."""
+_FIRST_ROUND_BYTES = 256
+_SMALLEST_ROUND_BYTES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class SensorProbe:
+    """Running sums over a stream's rounds."""
+
+    rounds: int
+    variance: float
+    """Of the summed statistic, against an unrelated sensor."""
+    exposure: float
+    """The z that the true camera would score, at amplitude and fidelity 1."""
+    noise_level: float
+
+
+Probe = TypeVar("Probe", bound=SensorProbe)
+
+
+class SensorCode(Code[Pattern, Probe]):
+    trait_count = len(Traits._fields)
+
+    @abstractmethod
+    def encode_fingerprint(self, fingerprint: PooledPattern) -> bytes: ...
+
+    @abstractmethod
+    def correlation(self, first: Entry, second: Entry) -> tuple[float, float]:
+        """Between the fingerprints behind two entries of one geometry, and its standard error."""
+
+    def entry(self, template: Pattern) -> Entry:
+        if not isinstance(template, PooledPattern) or template.traits is None:
+            raise ParameterError("template: expected an enrolment's fingerprint, got a query")
+        return Entry(template.geometry, self.encode_fingerprint(template), tuple(template.traits))
+
+    def weigh(self, probe: Probe, standings: Standings) -> Evidence:
+        amplitude, fidelity, low_fidelity, noise_level, flat_field = standings.traits
+        z = standings.totals.max(axis=0) / np.float32(math.sqrt(probe.variance) + 1e-12)
+        # Flat fields also repeat what the lens and the surface add, which other scenes lack.
+        surplus = np.clip(amplitude - TYPICAL_AMPLITUDE, 0, amplitude / 2)
+        # A frame with less noise than the enrolment's has lost as much of the pattern.
+        kept = np.sqrt(np.float32(probe.noise_level) / (np.abs(noise_level) + np.float32(1e-9)))
+        kept = np.clip(kept, _MOST_ATTENUATION, 1)
+        expected = np.float32(probe.exposure) * (amplitude - flat_field * surplus) * kept
+        shared = np.maximum(SHARED_PATTERN, _KINSHIP_MARGIN * standings.kinship)
+        sigma = z - shared * fidelity * expected
+        least = low_fidelity * expected
+        ruled_out = z < _WOULD_SHOW * least - _RULING_MARGIN
+        if standings.progress >= 1:
+            ruled_out |= (z < _WOULD_SHOW_AT_LAST * least - _RULING_MARGIN) & (sigma < 1)
+        look = probe.rounds + _PATIENCE
+        share = _PATIENCE / (look * (look - 1)) / self.statistic_count
+        return Evidence(z, sigma, ruled_out, ~ruled_out, share)
+
+    def kinship(self, first: Entry, second: Entry) -> float:
+        if first.geometry != second.geometry:
+            return 0.0
+        correlation, error = self.correlation(first, second)
+        share = (correlation - 3 * error) / self_correlation(first, second)
+        return share if 0 < share < _SAME_SENSOR else 0.0
+
+    def merge(self, enrolled: Entry, addition: Entry) -> Entry | None:
+        correlation, error = self.correlation(enrolled, addition)
+        if correlation + 3 * error < 1.2 * SHARED_PATTERN * self_correlation(enrolled, addition):
+            raise ParameterError(
+                "--add: these frames lack the enrolled camera's pattern; if the camera was "
+                "changed, enrol it with --replace"
+            )
+        return None
+
+
+def self_correlation(first: Entry, second: Entry) -> float:
+    """What two fingerprints of one camera would have."""
+    return max(Traits(*first.traits).fidelity * Traits(*second.traits).fidelity, 1e-6)
+
+
+def checked_grid(geometry: Geometry) -> Grid:
+    width, height = geometry
+    if not (width >= height > 0 and width * height <= MAX_PIXELS and Grid.of(geometry).count >= 2):
+        raise ProtocolError(f"{describe_geometry(geometry)} is not a camera geometry")
+    return Grid.of(geometry)
+
+
+class Schedule:
+    """Round sizes that grow by half, so that a verdict overshoots its need by a quarter or so."""
+
+    def __init__(self, budget: int) -> None:
+        self.sent = 0
+        self._left = budget
+
+    def allowance(self) -> int:
+        """The most bytes for the next payload; 0 once the budget is spent."""
+        room = self._left - ROUND_OVERHEAD
+        size = self.sent // 2 + 64 if self.sent else _FIRST_ROUND_BYTES
+        if room < _SMALLEST_ROUND_BYTES:
+            return 0
+        return size if room >= 1.25 * size + ROUND_OVERHEAD + _SMALLEST_ROUND_BYTES else room
+
+    def spend(self, payload: bytes) -> bytes:
+        self.sent += len(payload)
+        self._left -= len(payload) + ROUND_OVERHEAD
+        return payload
+
+
+def level_to_byte(level: float) -> int:
+    """Noise levels and weights travel as eighths of an octave, from 2**-20 up."""
+    return int(np.clip(round(8 * math.log2(max(level, 1e-9))) + 160, 0, 255))
+
+
+def byte_to_level(byte: int) -> float:
+    return 2 ** ((byte - 160) / 8)
+
+
+def weighted_values(pattern: Pattern) -> tuple[NDArray[np.float32], float]:
+    """A whole frame as the matched filter sees it, and the rms weight."""
+    values, weights = pattern.all_rings()
+    return values * weights[..., None], float(np.sqrt(np.mean(np.square(weights))))

@@ -1,0 +1,111 @@
+"""The camera kind: a frame's signal is its sensor's noise pattern."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from grainprint.camera.binning import resampled_luma
+from grainprint.camera.pattern import FramePattern, Pattern
+from grainprint.camera.screening import ScreenedSum
+from grainprint.camera.usability import DIM, frame_pattern, require_light
+from grainprint.errors import UnusableFrameError
+from grainprint.frame import Frame, Geometry, describe_geometry
+from grainprint.kinds.base import Enrolment, Kind, View
+from grainprint.kinds.camera_enrolment import enrol_camera
+
+_MAX_RESIZE = 4
+"""Past this factor, too little of the pattern is left to look for."""
+_MAX_SIZES_TRIED = 4
+_MAX_SIZES_LISTED = 12
+
+
+class CameraKind(Kind[Pattern]):
+    name = "camera"
+
+    def signal(self, frame: Frame) -> Pattern:
+        return frame_pattern(frame)
+
+    def views(
+        self, signal: Pattern, geometries: Sequence[Geometry], *, half_turn: bool, exact: bool
+    ) -> list[View[Pattern]]:
+        if exact and isinstance(signal, FramePattern):
+            # A fixed camera would otherwise spend its whole budget on each frame of the night.
+            require_light(signal, DIM)
+        if signal.geometry in geometries:
+            views = [View(signal.geometry, lambda: signal)]
+            if not exact and signal.geometry[0] == signal.geometry[1]:
+                views += _quarter_turned(signal)
+        else:
+            mismatch = _describe_mismatch(signal.geometry, geometries)
+            views = [] if exact else _resized(signal, geometries, mismatch)
+            if not views:
+                raise UnusableFrameError(mismatch, "size")
+        return views if half_turn or exact else views + [_half_turned(view) for view in views]
+
+    def enrol(self, frames: Iterable[tuple[str, Frame]]) -> Enrolment[Pattern]:
+        return enrol_camera(frames)
+
+    def pool(self, signals: Iterable[Pattern]) -> Pattern:
+        screened = None
+        for signal in signals:
+            screened = screened or ScreenedSum(signal.geometry, drop_foreign=False)
+            if signal.geometry != screened.sum.geometry:
+                sizes = " and ".join(
+                    map(describe_geometry, (screened.sum.geometry, signal.geometry))
+                )
+                raise UnusableFrameError(f"frames of {sizes} can't be combined", "size")
+            screened.add("", signal)
+        if screened is None:
+            raise UnusableFrameError("no usable frame to combine", "blank")
+        screened.finish()
+        return screened.sum.pooled(screened.noise_level)
+
+
+def _describe_mismatch(geometry: Geometry, enrolled: Sequence[Geometry]) -> str:
+    sizes = ", ".join(map(describe_geometry, sorted(enrolled)[:_MAX_SIZES_LISTED]))
+    if len(enrolled) > _MAX_SIZES_LISTED:
+        sizes += f" and {len(enrolled) - _MAX_SIZES_LISTED} more"
+    return f"no camera is enrolled at {describe_geometry(geometry)}; enrolled sizes: {sizes}"
+
+
+def _resized(signal: Pattern, enrolled: Sequence[Geometry], mismatch: str) -> list[View[Pattern]]:
+    """A view for each enrolled size of the frame's shape, the nearest first."""
+    frame = signal.frame if isinstance(signal, FramePattern) else None
+    if frame is None or frame.mosaic:
+        return []
+    width, height = signal.geometry
+    # Each side of a resized picture is rounded by up to a pixel.
+    alike = [size for size in enrolled if abs(height - width * size[1] / size[0]) <= 1.5]
+    distances = sorted((abs(np.log(size[0] / width)), size) for size in alike)
+    sizes = [size for distance, size in distances if distance <= np.log(_MAX_RESIZE)]
+
+    def resample(size: Geometry) -> Pattern:
+        return FramePattern(size, resampled_luma(frame, size))
+
+    return [
+        View(
+            size,
+            cache(partial(resample, size)),
+            note=f"resized from {describe_geometry(size)}",
+            caveat=f"{mismatch}; as a resized photo it matched none",
+        )
+        for size in sizes[:_MAX_SIZES_TRIED]
+    ]
+
+
+def _quarter_turned(signal: Pattern) -> list[View[Pattern]]:
+    """Only a square frame hides a quarter turn; others are turned to landscape on entry."""
+    if not isinstance(signal, FramePattern):
+        return []
+    plane, geometry = signal.survey.plane, signal.geometry
+
+    def turn() -> Pattern:
+        return FramePattern(geometry, np.ascontiguousarray(np.rot90(plane)))
+
+    return [View(geometry, cache(turn), note="turned by a quarter", fallback=True)]
+
+
+def _half_turned(view: View[Pattern]) -> View[Pattern]:
+    note = ", ".join(filter(None, [view.note, "upside down"]))
+    return View(view.geometry, lambda: view.signal().half_turned(), note, True, view.caveat)
