@@ -31,14 +31,15 @@ def gather_files(paths: Iterable[Path]) -> list[Path]:
     return found.files
 
 
+def styled_verdict(verdict: str, width: int = 0) -> str:
+    return click.style(printable(verdict).ljust(width), _COLOURS.get(verdict))
+
+
 def describe_result(result: Result) -> str:
     details = [f"{result.bytes_sent:,} bytes"] if result.bytes_sent else []
     if result.identity is not None:
         details.insert(0, f"score {result.score:.3g}, p = {result.p_value:.1e}")
-    words = [
-        printable(result.source) + ":",
-        click.style(result.verdict, _COLOURS.get(result.verdict)),
-    ]
+    words = [printable(result.source) + ":", styled_verdict(result.verdict)]
     if result.identity is not None:
         words.append(click.style(printable(result.identity), bold=True))
     if result.reason:
