@@ -1,7 +1,7 @@
 """What searchers share: the interface, and the split of a scan into one part per shard."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +21,14 @@ class Scan(NamedTuple):
     """A phrase for each shard that was left out, with its file's name and the cause."""
 
 
+class Search(NamedTuple):
+    """The arguments of one `Searcher.scan`."""
+
+    gallery: Gallery
+    probes: Sequence[Any]
+    survivors: NDArray[np.int64] | None = None
+
+
 class Searcher(ABC):
     """Thread-safe."""
 
@@ -29,6 +37,10 @@ class Searcher(ABC):
         self, gallery: Gallery, probes: Sequence[Any], survivors: NDArray[np.int64] | None = None
     ) -> Scan:
         """Scan the ascending `survivors` of the gallery, or all of it, for each probe."""
+
+    def scan_all(self, searches: Sequence[Search]) -> Iterator[Scan]:
+        """Each search's scan, in order. Over a network they share one round trip."""
+        return (self.scan(*search) for search in searches)
 
     @abstractmethod
     def prepare(self, snapshot: Snapshot) -> tuple[str, ...]:
@@ -71,6 +83,11 @@ def split(gallery: Gallery, survivors: NDArray[np.int64] | None) -> list[Part]:
             whole = shard.packed and stop - start == shard.row.entries
             parts.append(Part(shard, start, stop, None if whole else positions[start:stop]))
     return parts
+
+
+def blank_totals(gallery: Gallery, probes: Sequence[Any], parts: list[Part]) -> NDArray[np.float32]:
+    count = parts[-1].stop if parts else 0
+    return np.empty((len(probes), gallery.code.statistic_count, count), np.float32)
 
 
 def scan_block(

@@ -7,7 +7,7 @@ copy and move those, and each is only a mapping of a file that every worker can 
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from grainprint.codes.base import Code
-from grainprint.server.search.base import Part, Scan, Searcher, check_records, split
+from grainprint.server.search.base import Scan, Search, Searcher, blank_totals, check_records, split
 from grainprint.server.search.keeper import Keeper, Roster, failure
 from grainprint.server.search.settings import ClusterSettings
-from grainprint.server.search.worker import Job, scan_shards
+from grainprint.server.search.worker import Job, Outcome, Recipe, recipe_of, scan_shards
 from grainprint.server.store import Dictionary, Gallery, Snapshot
 from grainprint.server.store.records import DamageError
 
@@ -28,9 +27,11 @@ __all__ = ["ClusterSearcher", "ClusterSettings"]
 _POLL_SECONDS = 0.05
 _PREPARE_SECONDS = 60.0
 """Within systemd's allowance for a start; workers go on loading afterwards."""
+_FIRST_SCAN_SECONDS = 10.0
+"""Added to the deadline once per worker, which may have kernels to compile."""
 
-Outcome = NDArray[np.float32] | str
-"""A part's totals, or why there are none."""
+Key = tuple[int, int]
+"""A search's index, and the first column of one of its parts."""
 
 
 class ClusterSearcher(Searcher):
@@ -38,6 +39,7 @@ class ClusterSearcher(Searcher):
 
     def __init__(self, dictionary: Dictionary, settings: ClusterSettings) -> None:
         self._settings = settings
+        self._veterans: set[str] = set()
         self.keeper = Keeper(dictionary, settings)
 
     def close(self) -> None:
@@ -59,63 +61,61 @@ class ClusterSearcher(Searcher):
     def scan(
         self, gallery: Gallery, probes: Sequence[Any], survivors: NDArray[np.int64] | None = None
     ) -> Scan:
-        parts = split(gallery, survivors)
-        shape = len(probes), gallery.code.statistic_count, parts[-1].stop if parts else 0
-        totals = np.full(shape, np.nan, np.float32)
-        if not totals.size:
-            return Scan(totals, ())
-        faults, pending = [], []
-        for part in parts:
-            try:
-                check_records(part.shard)
-                part.shard.file.unverified_block()
-                pending.append(part)
-            except DamageError as error:
-                faults.append(str(error))
-        for part, outcome in self._gather(gallery.code, probes, pending):
-            if isinstance(outcome, str):
-                faults.append(outcome)
-            else:
-                totals[:, :, part.start : part.stop] = outcome
-        return Scan(totals, tuple(sorted(faults)))
+        return next(self.scan_all([Search(gallery, probes, survivors)]))
 
-    def _gather(
-        self, code: Code[Any, Any], probes: Sequence[Any], pending: list[Part]
-    ) -> list[tuple[Part, Outcome]]:
-        """An outcome for every part by the deadline. A lost worker's parts go to its heirs."""
+    def scan_all(self, searches: Sequence[Search]) -> Iterator[Scan]:
+        splits = [split(search.gallery, search.survivors) for search in searches]
+        jobs: dict[Key, Job] = {}
+        outcomes: dict[Key, Outcome] = {}
+        for index, (search, parts) in enumerate(zip(searches, splits, strict=True)):
+            for shard, start, stop, members in parts if search.probes else ():
+                try:
+                    check_records(shard)
+                    shard.file.unverified_block()
+                    jobs[index, start] = Job(shard.row.facts, search.probes, members, stop - start)
+                except DamageError as error:
+                    outcomes[index, start] = str(error)
+        if jobs:
+            outcomes |= self._gather(recipe_of(searches[0].gallery.code), jobs)
+        for index, ((gallery, probes, _), parts) in enumerate(zip(searches, splits, strict=True)):
+            totals, faults = blank_totals(gallery, probes, parts), []
+            for _, start, stop, _ in parts if probes else ():
+                outcome = outcomes.pop((index, start))
+                if isinstance(outcome, str):
+                    faults.append(outcome)
+                totals[:, :, start:stop] = np.nan if isinstance(outcome, str) else outcome
+            yield Scan(totals, tuple(sorted(faults)))
+
+    def _gather(self, recipe: Recipe, jobs: dict[Key, Job]) -> dict[Key, Outcome]:
+        """An outcome for every job by the deadline. A lost worker's jobs go to its heirs."""
         deadline = time.monotonic() + self._settings.deadline
         self.keeper.has_looked.wait(self._settings.deadline)
-        task = partial(scan_shards, self.keeper.folder, (type(code), code.seed, code.bits), probes)
-        done: list[tuple[Part, Outcome]] = []
-        while pending and (roster := self.keeper.roster).workers and time.monotonic() < deadline:
-            shares = defaultdict(list)
-            for part in pending:
-                shares[roster.owner(part.shard.number)].append(part)
+        done: dict[Key, Outcome] = {}
+        while (roster := self.keeper.roster).workers and time.monotonic() < deadline:
+            shares: dict[str, dict[Key, Job]] = defaultdict(dict)
+            for key in jobs.keys() - done.keys():
+                shares[roster.owner(jobs[key].facts.number)][key] = jobs[key]
+            if not self._veterans.issuperset(shares):
+                self._veterans = self._veterans.intersection(roster.workers).union(shares)
+                deadline += _FIRST_SCAN_SECONDS
             futures = {}
-            for worker, parts in shares.items():
-                jobs = [
-                    Job(one.shard.row.facts, one.members, one.stop - one.start) for one in parts
-                ]
+            for worker, share in shares.items():
+                task = partial(scan_shards, self.keeper.folder, recipe, list(share.values()))
                 # A closed client raises plain Exception; the keeper is about to replace it.
                 with suppress(Exception):
-                    futures[worker] = roster.submit(worker, partial(task, jobs))
-            pending = []
-            for worker, parts in shares.items():
-                future = futures.get(worker)
-                outcomes = future and self._await(future, roster, worker, parts, deadline)
-                if outcomes:
-                    done += zip(parts, outcomes, strict=True)
-                else:
-                    pending += parts
-            if pending:
-                time.sleep(_POLL_SECONDS)
+                    futures[worker] = roster.submit(worker, task)
+            for worker, future in futures.items():
+                done |= self._await(future, roster, worker, shares[worker], deadline)
+            if len(done) == len(jobs):
+                return done
+            time.sleep(_POLL_SECONDS)
         absence = self._absence(self.keeper.roster)
-        return done + [(part, f"shard {part.shard.file.name} {absence}") for part in pending]
+        return {key: f"shard {job.facts.file_name} {absence}" for key, job in jobs.items()} | done
 
     def _await(
-        self, future: Any, roster: Roster, worker: str, parts: list[Part], deadline: float
-    ) -> list[Outcome] | None:
-        """None if the worker or the scheduler went away, or time ran out."""
+        self, future: Any, roster: Roster, worker: str, share: dict[Key, Job], deadline: float
+    ) -> dict[Key, Outcome]:
+        """Nothing if the worker or the scheduler went away, or time ran out."""
         finished = threading.Event()
         try:
             future.add_done_callback(lambda _: finished.set())
@@ -123,13 +123,14 @@ class ClusterSearcher(Searcher):
                 latest = self.keeper.roster
                 is_lost = latest.client is not roster.client or worker not in latest.workers
                 if is_lost or time.monotonic() >= deadline:
-                    return None
+                    return {}
             # An answer that is ready still counts after another worker has used up the time.
-            return future.result(timeout=max(deadline - time.monotonic(), 10 * _POLL_SECONDS))
+            outcomes = future.result(timeout=max(deadline - time.monotonic(), 10 * _POLL_SECONDS))
+            return dict(zip(share, outcomes, strict=True))
         except Exception as error:  # Whatever a worker raises must not stop the matcher.
             if future.status != "error":
-                return None
-            return [failure(part.shard.row.facts, error) for part in parts]
+                return {}
+            return {key: failure(job.facts, error) for key, job in share.items()}
         finally:
             future.release()
 

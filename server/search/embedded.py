@@ -12,7 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.codes.base import Block
-from grainprint.server.search.base import Part, Scan, Searcher, check_records, scan_block, split
+from grainprint.server.search.base import (
+    Part,
+    Scan,
+    Searcher,
+    blank_totals,
+    check_records,
+    scan_block,
+    split,
+)
 from grainprint.server.store.records import DamageError
 from grainprint.server.store.snapshot import Gallery, Shard, Snapshot
 
@@ -40,8 +48,8 @@ class EmbeddedSearcher(Searcher):
     ) -> Scan:
         code = gallery.code
         parts = split(gallery, survivors)
-        count = parts[-1].stop if parts else 0
-        totals = np.empty((len(probes), code.statistic_count, count), np.float32)
+        totals = blank_totals(gallery, probes, parts)
+        count = totals.shape[2]
         if not totals.size:
             return Scan(totals, ())
         faults: set[str] = set()

@@ -13,7 +13,7 @@ from uuid import uuid4
 from grainprint.extras import require
 from grainprint.server.search.placement import place
 from grainprint.server.search.settings import ClusterSettings
-from grainprint.server.search.worker import keep_shards
+from grainprint.server.search.worker import keep_shards, recipe_of
 from grainprint.server.store import Dictionary
 from grainprint.server.store.files import SHARDS
 from grainprint.server.store.records import ShardFacts
@@ -106,7 +106,8 @@ class Keeper:
         if client.status != "running":
             raise ConnectionError("the connection was lost")
         workers = client.sync(client.scheduler.ncores, callback_timeout=_PATIENCE_SECONDS)
-        shards = [shard.row.facts for shard in self._dictionary.snapshot().shards.values()]
+        snapshot = self._dictionary.snapshot()
+        shards = [shard.row.facts for shard in snapshot.shards.values()]
         self._targets = place({one.number: one.size for one in shards}, workers, self._targets)
         self._orders = {worker: self._orders.get(worker) or _Order() for worker in workers}
         for order in self._orders.values():
@@ -128,7 +129,8 @@ class Keeper:
             is_due = wanted != order.shards or time.monotonic() - order.sent > _RENEWAL_SECONDS
             if order.future is None and is_due:
                 order.shards, order.sent = wanted, time.monotonic()
-                task = partial(keep_shards, self.folder, sorted(wanted))
+                recipe = recipe_of(snapshot.code) if snapshot.code else None
+                task = partial(keep_shards, self.folder, recipe, sorted(wanted))
                 order.future = self.roster.submit(worker, task)
 
     def _connect(self) -> Any:

@@ -22,31 +22,41 @@ _lock = threading.Lock()
 _kept: dict[tuple[Path, ShardFacts], tuple[ShardFile, float]] = {}
 
 
+Recipe = tuple[type[Code[Any, Any]], int, int]
+"""A code's class, seed and bits."""
+Outcome = NDArray[np.float32] | str
+"""A job's totals, or why there are none."""
+
+
 class Job(NamedTuple):
     facts: ShardFacts
+    probes: Sequence[Any]
     members: NDArray[np.int64] | None
     entries: int
 
 
-def scan_shards(
-    folder: Path,
-    recipe: tuple[type[Code[Any, Any]], int, int],
-    probes: Sequence[Any],
-    jobs: Sequence[Job],
-) -> list[NDArray[np.float32] | str]:
-    """Each job's totals, or what is wrong with its shard. `recipe` is (class, seed, bits)."""
+def recipe_of(code: Code[Any, Any]) -> Recipe:
+    return type(code), code.seed, code.bits
+
+
+def scan_shards(folder: Path, recipe: Recipe, jobs: Sequence[Job]) -> list[Outcome]:
     code = _build(*recipe)
-    results: list[NDArray[np.float32] | str] = []
-    for facts, members, entries in jobs:
+    outcomes: list[Outcome] = []
+    for facts, probes, members, entries in jobs:
         try:
-            results.append(scan_block(code, _file(folder, facts).block(), probes, members, entries))
+            block = _file(folder, facts).block()
+            outcomes.append(scan_block(code, block, probes, members, entries))
         except DamageError as error:
-            results.append(str(error))
-    return results
+            outcomes.append(str(error))
+    return outcomes
 
 
-def keep_shards(folder: Path, shards: Sequence[ShardFacts]) -> dict[int, str]:
-    """Load these, and let go of idle others. Returns what is wrong, by shard number."""
+def keep_shards(
+    folder: Path, recipe: Recipe | None, shards: Sequence[ShardFacts]
+) -> dict[int, str]:
+    """Load the code and these shards, and let go of idle others. Returns faults by shard number."""
+    if recipe is not None:
+        _build(*recipe)
     faults = {}
     for facts in shards:
         try:

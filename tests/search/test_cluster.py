@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from grainprint.server.search import EmbeddedSearcher
+from grainprint.server.search import EmbeddedSearcher, Search
 from grainprint.server.search.cluster import ClusterSearcher, ClusterSettings
-from grainprint.tools.bench.search_cluster import LoopbackCluster
+from grainprint.tools.bench.search.loopback import LoopbackCluster
 from tests.store.toy import PROFILE, SMALL, entry_of, fill, flip, open_toy, probe_of
 
 pytest.importorskip("distributed")
@@ -53,6 +53,15 @@ def scan_agrees(searcher, dictionary, survivors=None):
     return not unreachable
 
 
+def batch_agrees(searcher, dictionary):
+    gallery = dictionary.snapshot().galleries[SMALL]
+    choices = [None, np.array([3, 60]), np.zeros(0, np.int64), np.array([3])]
+    searches = [Search(gallery, [probe_of(seed)], chosen) for seed, chosen in enumerate(choices)]
+    with EmbeddedSearcher(1) as embedded:
+        pairs = zip(searcher.scan_all(searches), embedded.scan_all(searches), strict=True)
+        return all(np.array_equal(ours.totals, theirs.totals) for ours, theirs in pairs)
+
+
 def test_searches_outlive_changes_damage_and_lost_workers(tmp_path, dictionary):
     with LoopbackCluster(tmp_path) as cluster:
         scheduler = cluster.start_scheduler()
@@ -67,6 +76,7 @@ def test_searches_outlive_changes_damage_and_lost_workers(tmp_path, dictionary):
             assert searcher.prepare(dictionary.snapshot()) == ()
             wait_until(lambda: scan_agrees(searcher, dictionary))
             wait_until(lambda: scan_agrees(searcher, dictionary, np.array([0, 19, 20, 77])))
+            wait_until(lambda: batch_agrees(searcher, dictionary))
             for process in (scheduler, first, second):
                 sockets = psutil.Process(process.pid).net_connections()
                 hosts = {end.ip for one in sockets for end in (one.laddr, one.raddr) if end}

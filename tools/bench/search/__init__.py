@@ -1,0 +1,29 @@
+"""Search: speed beside faiss, growth to 100,000 cameras, the cost of pruning, and Dask."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from grainprint.tools.bench.measure import Figure, Options
+
+_SIX_MEGAPIXELS = (3008, 2000)
+
+
+def run(options: Options) -> Iterator[Figure]:
+    """At full size this takes 7 GB of memory, and as much in the temporary folder."""
+    from grainprint.tools.bench.search import cast, cluster, pruning, scaling, speed
+
+    real = options.data / "cameras" if options.data and not options.quick else None
+    if real and real.is_dir():
+        one_size, all_sizes = cast.real_cast(real, _SIX_MEGAPIXELS), cast.real_cast(real)
+    else:
+        one_size = all_sizes = cast.simulated_cast((512, 384) if options.quick else _SIX_MEGAPIXELS)
+    thousand = 10 if options.quick else 1000
+    for measure, players, count in [
+        (speed.measure, one_size, 10 * thousand),
+        (scaling.measure, one_size, thousand),
+        (pruning.measure, all_sizes, thousand),
+        (cluster.measure, one_size, 10 * thousand),
+    ]:
+        with tempfile.TemporaryDirectory(prefix="grainprint-bench-") as scratch:
+            yield from measure(Path(scratch), players, count)

@@ -1,0 +1,107 @@
+"""Dictionaries for the search benchmarks: real cameras planted among simulated ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grainprint.camera.simulate import SimulatedSensor
+from grainprint.codes.base import Code, Entry
+from grainprint.edge.files import find_files, read_frame
+from grainprint.errors import UnusableFrameError
+from grainprint.frame import Frame, Geometry
+from grainprint.kinds import load_kind
+from grainprint.server.store import Dictionary
+
+SEED = 1
+_KIND = load_kind("camera")
+_DECOY_SOURCES = 4
+
+
+@dataclass(frozen=True)
+class Cast:
+    """The cameras to plant, and the photos to ask about."""
+
+    templates: list[tuple[str, Any]]
+    photos: list[tuple[str | None, Any]]
+    """(the true name or None for a stranger, the signal)."""
+    note: str
+
+
+def real_cast(folder: Path, crop: Geometry | None = None) -> Cast:
+    """From enroll/, query/ and strangers/. `crop` brings all that are large enough to one size."""
+
+    def frames(place: Path) -> Iterator[tuple[str, Frame]]:
+        for path in find_files([place]).files:
+            frame = read_frame(path)
+            if crop is None:
+                yield path.name, frame
+            elif frame.geometry[0] >= crop[0] and frame.geometry[1] >= crop[1]:
+                pixels = np.ascontiguousarray(frame.pixels[: crop[1], : crop[0]])
+                yield path.name, replace(frame, pixels=pixels)
+
+    templates, photos = [], []
+    for place in sorted((folder / "enroll").iterdir()):
+        if place.is_dir() and (made := _KIND.enrol(frames(place)).templates):
+            templates += [(place.name, template) for template in made]
+            photos += _signals(place.name, frames(folder / "query" / place.name))
+    if (folder / "strangers").is_dir():
+        photos += _signals(None, frames(folder / "strangers"))
+    return Cast(templates, photos, f"{len(templates)} real cameras among simulated ones")
+
+
+def simulated_cast(geometry: Geometry) -> Cast:
+    templates, photos = [], []
+    for index, name in enumerate(["planted-a", "planted-b", None]):
+        sensor = SimulatedSensor(index, geometry)
+        if name:
+            enrolment = _KIND.enrol((str(shot), Frame(sensor.expose())) for shot in range(6))
+            templates.append((name, enrolment.templates[0]))
+        photos += _signals(name, (("", Frame(sensor.expose(noise=4))) for _ in range(3)))
+    return Cast(templates, photos, "simulated cameras and photos")
+
+
+def _signals(name: str | None, frames: Iterator[tuple[str, Frame]]) -> list[tuple[str | None, Any]]:
+    signals = []
+    for _, frame in frames:
+        try:
+            signals.append((name, _KIND.signal(frame)))
+        except UnusableFrameError:
+            continue
+    return signals
+
+
+def build(folder: Path, cast: Cast, count: int, code_name: str, bits: int | None = None) -> None:
+    """`count` cameras of each geometry, the cast's included."""
+    with Dictionary(folder, create=True) as dictionary:
+        profile = dictionary.propose("camera", code_name, bits, SEED)
+        code = dictionary.code_for(profile)
+        planted = [(name, code.entry(template)) for name, template in cast.templates]
+        for geometry in sorted({entry.geometry for _, entry in planted}):
+            alike = {name: entry for name, entry in planted if entry.geometry == geometry}
+            decoys = _decoys(code, list(alike.values()), count - len(alike))
+            dictionary.add_many(profile, decoys)
+            for name, entry in alike.items():
+                dictionary.add(profile, name, [entry], relatives=list(alike))
+
+
+def _decoys(code: Code[Any, Any], models: list[Entry], count: int) -> Iterator[tuple[str, Entry]]:
+    """Unrelated codes with the statistics of real ones, and the planted cameras' traits.
+
+    Coding 100,000 sensors would take hours. Each position is its own projection, so a few
+    sensors' codes, each rotated by many offsets, are just as unrelated to any photo.
+    """
+    width, height = geometry = models[0].geometry
+    sources = []
+    for index in range(_DECOY_SOURCES):
+        sensor = SimulatedSensor(1000 + index, geometry)
+        enrolment = _KIND.enrol((str(shot), Frame(sensor.expose())) for shot in range(2))
+        sources.append(code.entry(enrolment.templates[0]).code)
+    for index in range(count):
+        offset, source = divmod(index, _DECOY_SOURCES)
+        offset %= len(sources[source])
+        rotated = sources[source][offset:] + sources[source][:offset]
+        traits = models[index % len(models)].traits
+        yield f"simulated-{width}x{height}-{index}", Entry(geometry, rotated, traits)

@@ -1,0 +1,69 @@
+"""Two Dask workers beside the embedded searcher, before and after one of them is killed."""
+
+import time
+from collections.abc import Iterator
+from itertools import cycle
+from pathlib import Path
+
+from grainprint.errors import LinkError
+from grainprint.extras import require
+from grainprint.server.search import EmbeddedSearcher
+from grainprint.server.search.cluster import ClusterSearcher, ClusterSettings
+from grainprint.server.store import Dictionary
+from grainprint.tools.bench.measure import Figure
+from grainprint.tools.bench.search.cast import Cast, build
+from grainprint.tools.bench.search.loopback import LoopbackCluster
+from grainprint.tools.bench.search.session import Session, median_ms
+
+_PATIENCE_SECONDS = 120
+
+
+def measure(scratch: Path, cast: Cast, count: int) -> Iterator[Figure]:
+    require("distributed", "cluster", "the search benchmark")
+    folder = scratch / "db"
+    build(folder, cast, count, "adaptive")
+    with Session(Dictionary(folder), EmbeddedSearcher(2), cast) as session:
+        embedded = [session.ask_all() for _ in range(3)]
+    wanted = [answer.outcome for answer in embedded[0]]
+    with LoopbackCluster(scratch) as cluster:
+        cluster.start_scheduler()
+        workers = [cluster.start_worker() for _ in range(2)]
+        dictionary = Dictionary(folder)
+        searcher = ClusterSearcher(dictionary, ClusterSettings(cluster.address))
+        with Session(dictionary, searcher, cast) as session:
+            start = time.monotonic()
+            while len(set(searcher.keeper.roster.owners.values())) < 2:
+                _keep_patience(start)
+                time.sleep(0.1)
+            searcher.prepare(dictionary.snapshot())
+            passes = [session.ask_all() for _ in range(2)]
+            workers[0].kill()
+            recovery, wrong = _ask_until_recovered(session, wanted)
+            passes_after = session.ask_all()
+    note = f"{len(wanted)} photos, {count:,} cameras, on one machine; {cast.note}"
+    for name, answers in {"two workers": passes[0], "one left": passes_after}.items():
+        differing = sum(one.outcome != other for one, other in zip(answers, wanted, strict=True))
+        yield Figure(f"Dask verdicts unlike the embedded, {name}", differing, "photos", note=note)
+    times = median_ms(passes), median_ms(embedded)
+    yield Figure("all rounds on two Dask workers", times[0], "ms", "embedded", times[1], note)
+    yield Figure("from a killed worker to the next verdict", recovery, "s", note=note)
+    yield Figure("answers meanwhile that weren't inconclusive", wrong, "photos", note=note)
+
+
+def _ask_until_recovered(
+    session: Session, wanted: list[tuple[str, str | None]]
+) -> tuple[float, int]:
+    """Ask about photos that have a match until one gets it."""
+    start, wrong = time.monotonic(), 0
+    for index in cycle(at for at, (verdict, _) in enumerate(wanted) if verdict == "match"):
+        answer = session.ask(index)
+        if answer.outcome == wanted[index]:
+            break
+        wrong += answer.verdict != "inconclusive"
+        _keep_patience(start)
+    return time.monotonic() - start, wrong
+
+
+def _keep_patience(start: float) -> None:
+    if time.monotonic() - start > _PATIENCE_SECONDS:
+        raise LinkError(f"the Dask workers didn't take their shards in {_PATIENCE_SECONDS} seconds")

@@ -1,0 +1,69 @@
+"""Time and memory as a dictionary grows a hundredfold, and whether the verdicts hold."""
+
+import shutil
+import time
+import tracemalloc
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+
+from grainprint.server.search import EmbeddedSearcher
+from grainprint.server.store import Dictionary
+from grainprint.tools.bench.measure import Figure, best_times_ms
+from grainprint.tools.bench.search.cast import Cast, build
+from grainprint.tools.bench.search.session import Session, median_ms, misnamed, named
+
+_BITS = 524_288
+"""The paper's 64 KB a camera, so that 100,000 fit in memory."""
+
+
+def measure(scratch: Path, cast: Cast, smallest: int) -> Iterator[Figure]:
+    """Each cost's peer is ten times that of the dictionary a tenth the size."""
+    previous: dict[str, float] = {}
+    for count in (smallest, 10 * smallest, 100 * smallest):
+        build(scratch / "db", cast, count, "adaptive", _BITS)
+        costs, results = _visit(scratch / "db", cast)
+        shutil.rmtree(scratch / "db")
+        for figure in costs:
+            if figure.name in previous:
+                linear = 10 * previous[figure.name]
+                figure = replace(figure, peer="in step with the count", peer_value=linear)
+            previous[figure.name] = figure.value
+            yield _label(figure, count, cast)
+        yield from (_label(figure, count, cast) for figure in results)
+
+
+def _label(figure: Figure, count: int, cast: Cast) -> Figure:
+    note = "; ".join(filter(None, [figure.note, f"--bits {_BITS}, 1 thread", cast.note]))
+    return replace(figure, name=f"{figure.name}, {count:,} cameras", note=note)
+
+
+def _visit(folder: Path, cast: Cast) -> tuple[list[Figure], list[Figure]]:
+    (opening,) = best_times_ms(lambda: Dictionary(folder).close(), repeats=3)
+    tracemalloc.start()
+    dictionary = Dictionary(folder)
+    heap = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    snapshot, searcher = dictionary.snapshot(), EmbeddedSearcher(1)
+    start = time.perf_counter()
+    searcher.prepare(snapshot)
+    verifying = (time.perf_counter() - start) * 1e3
+    with Session(dictionary, searcher, cast) as session:
+        passes = [session.ask_all() for _ in range(4)]
+    answers = passes[0]
+    strangers = sum(answer.truth is None for answer in answers)
+    costs = [
+        Figure("first round", median_ms(passes, slice(1)), "ms"),
+        Figure("all rounds to a verdict", median_ms(passes), "ms"),
+        Figure("opening", opening, "ms"),
+        Figure("verifying all codes once", verifying, "ms"),
+        Figure("heap after opening", heap / 1e6, "MB"),
+        Figure("mapped codes", snapshot.size / 1e6, "MB"),
+    ]
+    results = [
+        Figure("photos named", named(answers), "photos", note=f"of {len(answers) - strangers}"),
+        Figure("false matches", misnamed(answers), "photos", note=f"with {strangers} strangers"),
+        Figure("bytes sent, median", median(answer.bytes_sent for answer in answers), "bytes"),
+    ]
+    return costs, results

@@ -1,0 +1,81 @@
+"""Putting a cast's photos to a matcher in this process, and timing the matcher's side alone."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import median
+from typing import NamedTuple, Self
+
+from grainprint.daemon import wire
+from grainprint.edge.link import LocalLink, Meter, new_id
+from grainprint.edge.queries import QueryOptions, coder_for, converse, streams_of, with_views
+from grainprint.server.matcher import Matcher
+from grainprint.server.search import Searcher
+from grainprint.server.store import Dictionary
+from grainprint.tools.bench.search.cast import Cast
+
+
+class Answer(NamedTuple):
+    truth: str | None
+    verdict: str
+    identity: str | None
+    bytes_sent: int
+    round_ms: list[float]
+    """From a request's bytes to its reply's: decoding, scan and decision."""
+
+    @property
+    def outcome(self) -> tuple[str, str | None]:
+        return self.verdict, self.identity
+
+
+class Session:
+    """Owns the dictionary and the searcher. Rounds are coded once, and kept for the next pass."""
+
+    def __init__(self, dictionary: Dictionary, searcher: Searcher, cast: Cast) -> None:
+        self._matcher = Matcher(dictionary, searcher)
+        self._link = LocalLink(self._timed_answer, self._matcher.close)
+        self._round_ms: list[float] = []
+        profile = self._link.ask(wire.GetProfile(""), wire.Profile)
+        coder = coder_for(profile)
+        self._queries = []
+        for truth, signal in cast.photos:
+            views = coder.views(signal, exact=False)
+            opening = with_views(QueryOptions().opening("bench"), profile.tag, views)
+            self._queries.append((truth, opening, streams_of(coder, views)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._link.close()
+
+    def ask(self, index: int, *, logged: bool = False) -> Answer:
+        """`logged` includes the verdict's commit to the log, which waits for the disk."""
+        truth, opening, streams = self._queries[index]
+        self._round_ms, meter = [], Meter(opening.budget)
+        found = converse(self._link, new_id(), replace(opening, logged=logged), streams, meter)
+        identity = found.candidates[0].identity if found.verdict == "match" else None
+        return Answer(truth, found.verdict, identity, meter.spent, self._round_ms)
+
+    def ask_all(self, *, logged: bool = False) -> list[Answer]:
+        return [self.ask(index, logged=logged) for index in range(len(self._queries))]
+
+    def _timed_answer(self, request: bytes) -> bytes:
+        start = time.perf_counter()
+        reply = self._matcher.answer(request)
+        self._round_ms.append((time.perf_counter() - start) * 1e3)
+        return reply
+
+
+def median_ms(passes: Sequence[Sequence[Answer]], rounds: slice = slice(None)) -> float:
+    """Over the photos, of each one's best pass."""
+    by_photo = zip(*passes, strict=True)
+    return median(min(sum(answer.round_ms[rounds]) for answer in tries) for tries in by_photo)
+
+
+def named(answers: Sequence[Answer]) -> int:
+    return sum(answer.truth is not None and answer.identity == answer.truth for answer in answers)
+
+
+def misnamed(answers: Sequence[Answer]) -> int:
+    return sum(answer.identity not in (None, answer.truth) for answer in answers)
