@@ -1,0 +1,1 @@
+"""Grouping photos by camera with nothing enrolled. docs/investigation.md gives the rule."""
