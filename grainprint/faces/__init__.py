@@ -1,0 +1,1 @@
+"""Faces: finding, describing and comparing them."""

@@ -1,0 +1,1 @@
+"""Known images: what survives scaling and compression."""

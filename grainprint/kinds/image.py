@@ -1,0 +1,36 @@
+"""Known images: scaled, compressed or noisy copies of enrolled pictures."""
+
+from collections.abc import Iterable, Sequence
+
+from grainprint.errors import InputError
+from grainprint.frame import Frame, Geometry
+from grainprint.images.picture import upright
+from grainprint.images.spectrum import GEOMETRY, MIN_SIDE, Spectrum
+from grainprint.kinds.base import Enrolment, Kind, View
+from grainprint.kinds.singly import enrol_singly
+
+PLAIN_DETAIL = 20
+"""Below this, a picture's rough copies are hard to tell from other plain pictures."""
+
+
+class ImageKind(Kind[Spectrum]):
+    name = "image"
+
+    def signal(self, frame: Frame) -> Spectrum:
+        if frame.precomputed:
+            raise InputError("the image kind takes pictures, not arrays of floats")
+        return Spectrum.of_picture(upright(frame, MIN_SIDE))
+
+    def views(
+        self, signal: Spectrum, geometries: Sequence[Geometry], *, half_turn: bool, exact: bool
+    ) -> list[View[Spectrum]]:
+        return [View(GEOMETRY, lambda: signal)]
+
+    def enrol(self, frames: Iterable[tuple[str, Frame]]) -> Enrolment[Spectrum]:
+        """One template per picture: a name may stand for a whole album."""
+        return enrol_singly(frames, self._template, lambda spectrum: spectrum.values.tobytes())
+
+    def _template(self, frame: Frame) -> tuple[Spectrum, str]:
+        spectrum = self.signal(frame)
+        plain = "it has little detail, so small or rough copies may be missed"
+        return spectrum, plain if spectrum.detail < PLAIN_DETAIL else ""
