@@ -1,4 +1,4 @@
-"""MATLAB .mat files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
+"""MATLAB .mat files of any version since 5. Version 7.3 is HDF5, and needs h5py."""
 
 import math
 from collections.abc import Mapping
@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.daemon.opening import open_regular
+from grainprint.edge.files import matlab5
 from grainprint.edge.files.failures import naming
 from grainprint.errors import InputError
 from grainprint.extras import require
 from grainprint.frame import MAX_PIXELS
 
 Variables = Mapping[str, tuple[int, ...] | None]
-"""Each variable's shape as MATLAB shows it, or None if it is not a numeric array."""
+"""Each variable's shape as MATLAB shows it, or None if it is not an array of real numbers."""
 
 _NUMERIC_CLASSES = {
     "double",
@@ -27,14 +28,9 @@ _MAX_LISTED = 20
 
 def list_variables(path: Path) -> Variables:
     """What the file holds, from its headers alone."""
-    from scipy.io import whosmat
-
     with naming(path), open_regular(path) as file:
         if not _is_hdf5(file):
-            return {
-                name: shape if kind in _NUMERIC_CLASSES else None
-                for name, shape, kind in whosmat(file)
-            }
+            return {variable.name: variable.shape for variable in matlab5.variables(file)}
         with _open_hdf5(file) as root:
             return {name: _hdf5_shape(root, name) for name in root if not name.startswith("#")}
 
@@ -50,8 +46,6 @@ def describe_variables(variables: Variables) -> str:
 
 def read_variable(path: Path, name: str, max_values: int = MAX_PIXELS) -> NDArray[Any]:
     """A real numeric array, with its axes in MATLAB's order whatever the version."""
-    from scipy.io import loadmat
-
     variables = list_variables(path)
     with naming(path), open_regular(path) as file:
         shape = variables.get(name)
@@ -61,24 +55,16 @@ def read_variable(path: Path, name: str, max_values: int = MAX_PIXELS) -> NDArra
             raise InputError(
                 f"{name} has {math.prod(shape):,} values, over the limit of {max_values:,}"
             )
-        if _is_hdf5(file):
-            with _open_hdf5(file) as root:
-                values = root[name][()].T  # MATLAB stores columns first.
-        else:
-            values = loadmat(file, variable_names=[name])[name]
-        if values.dtype.kind not in "uif":
-            raise InputError(f"{name} holds complex numbers, not real ones")
-        return np.asarray(values)
+        if not _is_hdf5(file):
+            return matlab5.read(file, name)
+        with _open_hdf5(file) as root:
+            return np.asarray(root[name]).T  # MATLAB stores columns first.
 
 
 def _is_hdf5(file: BinaryIO) -> bool:
     head = file.read(520)
     file.seek(0)
-    if head.startswith(b"\x89HDF") or head[512:516] == b"\x89HDF":
-        return True
-    if head[126:128] not in (b"IM", b"MI"):
-        raise InputError("not a MATLAB file of version 5 to 7.3")
-    return False
+    return head.startswith(b"\x89HDF") or head[512:516] == b"\x89HDF"
 
 
 def _open_hdf5(file: BinaryIO) -> Any:

@@ -25,6 +25,7 @@ warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
 
 # Pillow only recognises these, or hands them to another program (EPS to Ghostscript).
 _NOT_DECODED = {"EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG", "IPTC"}
+_PIXELS_PER_BAND = 2**18
 _GREY_MODES = {"1", "L", "LA", "La"}
 _OTHER_BYTE = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
 
@@ -77,10 +78,18 @@ def _samples(image: Any, colour: bool) -> NDArray[Any]:
         return _decode_in_place(image)
     if image.mode == "F" or image.mode.startswith("I"):
         return np.asarray(image)
+    image.load()
     mode = "RGB" if colour and image.mode not in _GREY_MODES else "L"
-    if image.mode not in {"RGB", "RGBA", *_GREY_MODES}:
-        image = image.convert("RGB")
-    return np.asarray(image if image.mode == mode else image.convert(mode))
+    width, height = image.size
+    samples = np.empty((height, width, 3) if mode == "RGB" else (height, width), np.uint8)
+    # Band by band, as each conversion would otherwise copy the whole picture.
+    rows = max(1, _PIXELS_PER_BAND // width)
+    for top in range(0, height, rows):
+        band = image.crop((0, top, width, min(top + rows, height)))
+        if band.mode not in {"RGB", "RGBA", *_GREY_MODES}:
+            band = band.convert("RGB")
+        samples[top : top + rows] = band if band.mode == mode else band.convert(mode)
+    return samples
 
 
 def _decode_in_place(image: Any) -> NDArray[np.uint8]:

@@ -1,5 +1,7 @@
 """TIFF and what hides in it: camera raw files, and layouts that Pillow can't decode."""
 
+import logging
+import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -22,6 +24,9 @@ _MAX_SUBDIRECTORIES = 16
 _COLOUR_FILTER_ARRAY = 32803
 _SEPARATE_PLANES = 2
 _REDUCED_RESOLUTION = 1
+
+# tifffile logs each flaw that it meets, which would reach the terminal beside our one message.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 Directory = Mapping[int, Any]
 
@@ -58,6 +63,9 @@ def tiff_samples(file: BinaryIO) -> NDArray[Any]:
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages[0]
         check_size(page.imagewidth, page.imagelength * page.imagedepth)
+        if not any(page.databytecounts) or len(page.dataoffsets) < math.prod(page.chunked):
+            # tifffile would fill the gaps with zeros.
+            raise InputError("damaged: the TIFF directory lists too few strips or tiles")
         if page.size > 4 * MAX_PIXELS:
             raise InputError(f"{page.size:,} values are over the limit of {4 * MAX_PIXELS:,}")
         samples = page.asarray(maxworkers=1)

@@ -81,8 +81,11 @@ def open_video(file: BinaryIO) -> Iterator[tuple[Any, Iterator[Any]]]:
     file.seek(0)
     demuxer = video_demuxer(file.read(HEAD_BYTES))
     file.seek(0)
-    options = {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS)}
-    with av.open(file, "r", demuxer, options, metadata_errors="replace") as container:
+    # Not as `options`: given those, some PyAV versions crash on streams that appear late.
+    closed = {"protocol_whitelist": "none"}
+    with av.open(
+        file, "r", demuxer, container_options=closed, metadata_errors="replace"
+    ) as container:
         streams = [stream for stream in container.streams.video if stream.codec_context]
         if not streams:
             raise InputError("the file has no video track that can be decoded")

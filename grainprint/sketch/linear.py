@@ -60,7 +60,7 @@ def _ridge_regression(examples: NDArray[Any], answers: NDArray[Any]) -> NDArray[
         return np.zeros((examples.shape[1], answers.shape[1]))
     explained = left.T @ answers
     # The error depends on the answers only through their Gram matrix, so keep a square root.
-    compact = np.linalg.qr(answers.T, mode="r").T
+    compact = np.asarray(np.linalg.qr(answers.T, mode="r")).T
     inside = left.T @ compact
     is_tall = left.shape[0] > left.shape[1]
     outside = (compact - left @ inside) * is_tall

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+from grainprint.edge.files.matlab import list_variables, read_variable
 from grainprint.edge.files.measurements import read_samples
 from grainprint.errors import InputError
 from tests.files.samples import noise
@@ -118,3 +119,28 @@ def test_mat_version_7_3_stays_within_its_file(tmp_path):
     assert np.array_equal(read_samples(path)[:], CUBE)
     with pytest.raises(InputError, match="no numeric variable outside"):
         read_samples(path, "outside")
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"])
+def test_mat_version_5_reads_what_scipy_writes(tmp_path, dtype, compressed):
+    arrays = {"cube": CUBE.astype(dtype), "a": np.ones((1, 1), dtype)}
+    others = {"record": {"x": 1}, "text": "abc", "phase": np.full((2, 2), 1j)}
+    savemat(path := tmp_path / "cube.mat", others | arrays, do_compression=compressed)
+    assert list_variables(path) == dict.fromkeys(others) | {"cube": (5, 6, 7), "a": (1, 1)}
+    for name, array in arrays.items():
+        assert read_variable(path, name).dtype == array.dtype
+        assert np.array_equal(read_variable(path, name), array)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_no_flipped_byte_of_a_mat_file_ends_the_process(tmp_path, compressed):
+    savemat(path := tmp_path / "cube.mat", {"cube": CUBE[:2, :2]}, do_compression=compressed)
+    data, refused = path.read_bytes(), 0
+    for place in range(126, len(data)):
+        path.write_bytes(data[:place] + bytes([data[place] ^ 0x7F]) + data[place + 1 :])
+        try:
+            assert read_variable(path, "cube").shape == (2, 2, 7)
+        except InputError:
+            refused += 1
+    assert refused > (len(data) - 140 if compressed else 20)

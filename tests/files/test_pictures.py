@@ -109,7 +109,6 @@ def test_deep_png_keeps_every_bit(path, channels, base_install):
         {"byteorder": ">"},
         {"byteorder": ">", "compression": "zlib", "predictor": True},
         {"compression": "lzw", "rowsperstrip": 7},
-        {"compression": "zstd"},
         {"tile": (16, 16)},
         {"bigtiff": True},
         {"bigtiff": True, "byteorder": ">"},

@@ -28,12 +28,12 @@ def run(options: Options) -> Iterator[Figure]:
     if options.data is None:
         return
     stills = _files(options.data / "stills", (".png", ".tif"))
-    seeds, share = (1, slice(1)) if options.quick else (_SEEDS, slice(None))
-    for path in stills[share]:
-        yield from _still(path.stem, read_samples(path)[:], _IMAGE_COLUMNS[share], seeds)
-    for path in _files(options.data / "cubes", (".mat", ".hdr"))[share]:
+    seeds, most = (1, 1) if options.quick else (_SEEDS, None)
+    for path in stills[:most]:
+        yield from _still(path.stem, read_samples(path)[:], _IMAGE_COLUMNS[:most], seeds)
+    for path in _files(options.data / "cubes", (".mat", ".hdr"))[:most]:
         if len((samples := read_samples(path)).shape) == 3:
-            yield from _cube(path.stem, samples[:], _CUBE_COLUMNS[share], seeds)
+            yield from _cube(path.stem, samples[:], _CUBE_COLUMNS[:most], seeds)
 
 
 def _files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
@@ -124,5 +124,5 @@ def _jpeg_error(picture: NDArray[Any], size: int) -> float:
     return float(np.mean((np.asarray(Image.open(file), np.float64) - picture) ** 2))
 
 
-def _decibels(power: float, errors: list[float]) -> float:
+def _decibels(power: Any, errors: list[float]) -> float:
     return float(np.mean(10 * np.log10(power / np.maximum(errors, 1e-30))))
