@@ -92,6 +92,11 @@ class Profile:
         parts = ([self.kind, self.code, self.seed, self.bits], self.geometries)
         return b"".join(hashlib.sha256(pack(part)).digest()[:CODE_TAG_BYTES] for part in parts)
 
+    @property
+    def code_tag(self) -> bytes:
+        """For a query that should count whichever geometries are enrolled by then."""
+        return self.tag[:CODE_TAG_BYTES]
+
 
 @dataclass(frozen=True)
 class More:

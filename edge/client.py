@@ -161,7 +161,7 @@ class Client:
         source = photo[0]
         try:
             result = self._judge(options, source, (frame for _, frame in frames_of([photo], fail)))
-        except (InputError, ParameterError, OverBudgetError) as error:
+        except (InputError, ParameterError) as error:
             return _error(source, str(error))
         except MemoryError:
             return _error(source, "too large for this machine's memory or its limit")
@@ -177,38 +177,38 @@ class Client:
         if signal is None:
             return None
         opening = options.opening(source, self._node)
-        ask = partial(self._ask, opening, new_id(), meter := Meter(opening.budget), signal)
+        meter = Meter(opening.budget)
         try:
-            verdict = ask(coder, coder.profile.tag)
+            result = Result.of(source, self._ask_afresh(coder, opening, meter, signal))
+        except OverBudgetError as error:
+            result = Result(source, "error", str(error))
+        return replace(result, bytes_sent=meter.spent)
+
+    def _ask_afresh(
+        self, coder: Coder, opening: wire.Query, meter: Meter, signal: Any
+    ) -> wire.Verdict:
+        """Ask, and once more if the profile turns out to be stale."""
+        try:
+            return self._ask(coder, replace(opening, tag=coder.profile.tag), meter, signal)
         except RefusedError as error:
             if error.cause != "stale":
                 raise
             self.profile(refresh=True)
             if (fresh := self._coder()).kind.name != coder.kind.name:
                 raise
-            # Without the tag's second half, so that a dictionary in flux can't starve the query.
-            verdict = ask(fresh, fresh.profile.tag[: wire.CODE_TAG_BYTES])
-        return replace(Result.of(source, verdict), bytes_sent=meter.spent)
+        # Without the sizes' half of the tag, so that a dictionary in flux can't starve the query.
+        return self._ask(fresh, replace(opening, tag=fresh.profile.code_tag), meter, signal)
 
-    def _ask(
-        self,
-        opening: wire.Query,
-        query_id: bytes,
-        meter: Meter,
-        signal: Any,
-        coder: Coder,
-        tag: bytes,
-    ) -> wire.Verdict:
-        send = partial(converse, self._link, query_id)
+    def _ask(self, coder: Coder, opening: wire.Query, meter: Meter, signal: Any) -> wire.Verdict:
+        """`signal` is an UnusableFrameError if the frame gave none."""
+        send = partial(converse, self._link, new_id())
         try:
             if isinstance(signal, UnusableFrameError):
                 raise signal
             views = coder.views(signal, exact=False)
-            verdict = send(with_views(opening, tag, views), streams_of(coder, views), meter)
+            verdict = send(with_views(opening, views), streams_of(coder, views), meter)
         except UnusableFrameError as error:
-            report = with_condition(
-                self._link, replace(opening, tag=tag), error.condition, str(error)
-            )
+            report = with_condition(self._link, opening, error.condition, str(error))
             return replace(send(report, [], meter), reason=str(error))
         if verdict.verdict == "match" and verdict.view < len(views):
             return replace(verdict, reason=views[verdict.view].note or verdict.reason)

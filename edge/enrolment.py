@@ -85,7 +85,7 @@ def _find_relatives(link: Link, coder: Coder, template: Any, report: EnrolmentRe
     except UnusableFrameError:
         return []
     opening = replace(QueryOptions(top=_RELATIVES).opening(""), logged=False)
-    opening = with_views(opening, coder.profile.tag[: wire.CODE_TAG_BYTES], views)
+    opening = with_views(replace(opening, tag=coder.profile.code_tag), views)
     meter = Meter(opening.budget)
     candidates = converse(link, new_id(), opening, streams_of(coder, views), meter).candidates
     report.bytes_sent += meter.spent

@@ -75,7 +75,7 @@ class NodeClient(Client):
             views = _exact_views(coder, frame)
             opening = self.options.opening(source, self._node, time)
             # Only the code's half of the tag: other cameras may be enrolled before it is sent.
-            opening = with_views(opening, profile.tag[: wire.CODE_TAG_BYTES], views)
+            opening = with_views(replace(opening, tag=profile.code_tag), views)
             budget = first_budget(self._link, opening, opening.budget)
             rounds = tuple(
                 tuple(itertools.islice(coder.payloads(view, budget), limits.MAX_ROUNDS))

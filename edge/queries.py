@@ -115,9 +115,9 @@ class Stream:
         return payload, self._complete and index >= len(self._payloads) - 1
 
 
-def with_views(opening: wire.Query, tag: bytes, views: Sequence[View[Any]]) -> wire.Query:
+def with_views(opening: wire.Query, views: Sequence[View[Any]]) -> wire.Query:
     listed = tuple(wire.View(*view.geometry, view.fallback) for view in views)
-    return replace(opening, tag=tag, views=listed, condition="size" if views[0].caveat else "")
+    return replace(opening, views=listed, condition="size" if views[0].caveat else "")
 
 
 def with_condition(link: Link, opening: wire.Query, condition: str, reason: str) -> wire.Query:
@@ -134,7 +134,9 @@ def streams_of(coder: Coder, views: Sequence[View[Any]]) -> list[Stream]:
 def first_budget(link: Link, opening: wire.Query, left: int) -> int:
     """What view 0 may spend, in the terms of `Code.rounds`."""
     bare = link.cost(_LONGEST_CLOSING)
-    return _payload_budget(link, left - (link.cost(replace(opening, ending=1)) - bare))
+    return _payload_budget(
+        link, left - (link.cost(replace(opening, ending=wire.LAST_OF_VIEW)) - bare)
+    )
 
 
 def _payload_budget(link: Link, left: int) -> int:
@@ -147,7 +149,7 @@ def converse(
     link: Link, query_id: bytes, opening: wire.Query, streams: Sequence[Stream], meter: Meter
 ) -> wire.Verdict:
     """Send rounds as the matcher asks for them, until its verdict."""
-    if link.cost(replace(opening, ending=1)) > opening.budget:
+    if link.cost(replace(opening, ending=wire.LAST_OF_VIEW)) > opening.budget:
         raise ParameterError(
             f"--max-bytes: {opening.budget} is too few; this query's first message takes "
             f"{link.cost(opening)} before any evidence"

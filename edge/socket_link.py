@@ -60,6 +60,8 @@ class SocketLink(Link):
     ) -> None:
         super().__init__(attempts)
         self._address = parse_address(address, "server")
+        if self._address.endpoint.endswith((":*", ":0")):
+            raise ConfigError(f"server: {address} names no port; the matcher logs the one it took")
         if key is None and not self._address.local:
             raise ConfigError(
                 f"server: {address} is not on this machine, so the link must be encrypted; "

@@ -138,7 +138,7 @@ class OpenQuery:
             rate=rate,
             more_available=bool(available),
             top=self.opening.top,
-            unreachable=self.unreachable,
+            unreachable=_abridged(sorted(self.unreachable), 4),
         )
         if decision is None:
             if self.wanted is None or not self.views[self.wanted.view].open:
@@ -186,7 +186,11 @@ def nothing_to_compare(opening: wire.Query, snapshot: Snapshot) -> wire.Verdict:
             f"{opening.expect} is not enrolled" if opening.expect else "the dictionary is empty"
         )
         return wire.Verdict("inconclusive", reason, condition="not-enrolled")
-    listed = ", ".join(map(describe_geometry, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
+    listed = ", ".join(_abridged([describe_geometry(size) for size in sizes], 12))
     size = describe_geometry(opening.views[0].geometry)
     reason = f"the frame's size is {size}, but {subject} only {listed}"
     return wire.Verdict("inconclusive", reason, condition="size")
+
+
+def _abridged(items: list[str], most: int) -> list[str]:
+    return items if len(items) <= most else [*items[:most], f"with {len(items) - most} more"]

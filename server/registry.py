@@ -3,6 +3,7 @@
 import bisect
 import hashlib
 import logging
+from collections import deque
 from itertools import groupby, islice
 from typing import Any
 
@@ -29,6 +30,8 @@ class Registry:
     def __init__(self, dictionary: Dictionary) -> None:
         self.uploads: Pending[bytearray] = Pending(_UPLOADS)
         self._dictionary = dictionary
+        # So that a lost last reply doesn't cost the whole upload again.
+        self._finished: deque[tuple[str, bytes, int]] = deque(maxlen=_UPLOADS.count)
 
     def enrol(self, peer: Peer, request_id: bytes, request: wire.Enrol) -> wire.Done:
         peer.require_admin("enrolling")
@@ -69,6 +72,8 @@ class Registry:
         key = (peer.name, request_id, part.total)
         if part.offset + len(part.data) > part.total:
             raise ProtocolError("Part: reaches past its total")
+        if key in self._finished:
+            return wire.Done()
         held = self.uploads.get(key)
         if held is None and not part.offset and self.uploads.crowded():
             raise RefusedError("the matcher is busy with other enrolments", "busy")
@@ -83,7 +88,9 @@ class Registry:
         _, whole = wire.decode(bytes(held), wire.REQUESTS)
         if not isinstance(whole, wire.Enrol):
             raise ProtocolError("Part: only an enrolment may come in parts")
-        return self.enrol(peer, request_id, whole)
+        done = self.enrol(peer, request_id, whole)
+        self._finished.append(key)
+        return done
 
     def remove(self, peer: Peer, request_id: bytes, request: wire.Remove) -> wire.Done:
         peer.require_admin("removing")

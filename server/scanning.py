@@ -43,8 +43,10 @@ def _scan_group(
     else:
         count = len(gallery if survivors is None else survivors)
         totals = np.zeros((1, gallery.code.statistic_count, count), np.float32)
-    if unreachable:
-        totals = np.nan_to_num(totals)
     for (query, step), statistics in zip(group, totals, strict=True):
-        query.unreachable.update(unreachable)
-        query.tally_for(step.view, gallery).add(step.probe, statistics, step.progress)
+        if unreachable:
+            # This ends the query, and what wasn't read must not be ranked.
+            query.unreachable.update(unreachable)
+            query.steps.clear()
+        else:
+            query.tally_for(step.view, gallery).add(step.probe, statistics, step.progress)

@@ -1,10 +1,12 @@
 """The matcher as a service: one loop that receives, answers a batch, and replies."""
 
 import logging
+import socket as sockets
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import zmq
@@ -203,11 +205,22 @@ class Service:
         address = self._config.bind
         socket.ipv6 = address.ipv6
         try:
+            _refuse_live_ipc(address.endpoint)
             socket.bind(address.endpoint)
         except zmq.ZMQError as error:
             cause = zmq.strerror(error.errno or 0)
             raise GrainprintError(f"bind: can't listen on {address.endpoint}: {cause}") from error
         return socket
+
+
+def _refuse_live_ipc(endpoint: str) -> None:
+    """ZeroMQ would delete whatever has that path, and so cut off a running matcher unnoticed."""
+    if not endpoint.startswith("ipc://") or not (path := Path(endpoint[6:])).exists():
+        return
+    with sockets.socket(sockets.AF_UNIX) as probe:
+        probe.settimeout(1)
+        if not path.is_socket() or probe.connect_ex(str(path)) == 0:
+            raise zmq.ZMQError(zmq.EADDRINUSE)
 
 
 def _searcher(dictionary: Dictionary, config: MatcherConfig) -> Searcher:

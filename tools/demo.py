@@ -29,7 +29,7 @@ def run_demo(photos: Path | None) -> bool:
         if photos is None:
             click.echo("These photos are SIMULATED. For your own, use --photos DIR.")
             simulate_photos(photos := Path(scratch, "photos"))
-        dataset = load_dataset(photos)
+        dataset = load_dataset(photos, min_cameras=1)
         click.echo(
             "Starting a matcher (the very first run compiles kernels, for about a minute)..."
         )
