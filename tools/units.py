@@ -42,12 +42,11 @@ def needs_of(service: str, table: Table, root: Path) -> Needs:
     return Needs(keys and keys / MATCHER_KEY_FILE, path(table, "db"), (keys,) if keys else ())
 
 
-def in_home(*paths: Path | None) -> list[Path]:
+def in_home(config: Path, needs: Needs) -> list[Path]:
+    """What the service must reach in a home folder, which the shipped units hide."""
+    program = (Path(sys.executable), Path(sys.executable).resolve(), Path(__file__).parents[1])
+    paths = dict.fromkeys((config, needs.state, *needs.readable, *program))
     return [path for path in paths if path and any(map(path.is_relative_to, _HOMES))]
-
-
-def program_paths() -> tuple[Path, ...]:
-    return Path(sys.executable), Path(sys.executable).resolve(), Path(__file__).parents[1]
 
 
 def render_unit(service: str, config: Path, needs: Needs) -> str:
@@ -64,9 +63,8 @@ def render_unit(service: str, config: Path, needs: Needs) -> str:
             line = f"LoadCredential={needs.secret.name}:{needs.secret}".replace("%", "%%")
         elif setting == "StateDirectory" and needs.state not in (None, Path("/var/lib", value)):
             line += f"\nReadWritePaths={_quote(str(needs.state))}"
-        elif setting == "ProtectHome":
-            if in_home(config, needs.state, *needs.readable, *program_paths()):
-                line = "ProtectHome=read-only"
+        elif setting == "ProtectHome" and in_home(config, needs):
+            line = "ProtectHome=read-only"
         lines.append(line)
     return "\n".join(lines) + "\n"
 

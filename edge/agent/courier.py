@@ -21,8 +21,8 @@ from grainprint.errors import LinkError, ParameterError, ProtocolError, RefusedE
 _IDLE_SECONDS = 1.0
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 30.0
-_MOST_INTERNAL_ERRORS = 5
-"""For one code; then it is reported as an error, so that it can't block those behind it."""
+_MOST_INTERNAL_ERRORS = 50
+"""A quarter of an hour on one code; then it becomes an error, lest it block those behind it."""
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,7 @@ class Courier(threading.Thread):
         self.sketch: tuple[bytes, float] | None = None
         self.sketch_wanted = False
         self._alerts: set[str] = set()
+        self._announced = False
         self._next_heartbeat = 0.0
         self._bytes_counted = self._internal_errors = 0
         self._throttle = Throttle()
@@ -108,8 +109,6 @@ class Courier(threading.Thread):
             self._note_alerts()
         if self.profile is None or self.client.profile_tag != self.profile.tag:
             self._adopt(self.client.profile(refresh=True))
-        if not self.in_touch:
-            log.info("in touch with the matcher at %s", self._config.server)
         self.in_touch = True
         return True
 
@@ -128,7 +127,7 @@ class Courier(threading.Thread):
     def _deliver_oldest(self) -> bool:
         record = self._spool.oldest()
         if record is None:
-            self.trouble = ""
+            self._note_success()
             return False
         if not self.budget.allows(self._config.query.max_bytes):
             if self._throttle.allows("budget"):
@@ -139,7 +138,8 @@ class Courier(threading.Thread):
             self._spool.remove(record, unmark=True)
             return True
         result = self._deliver(query)
-        self.trouble, self.frame_bytes = "", result.bytes_sent
+        self.frame_bytes = result.bytes_sent
+        self._note_success()
         # Reported first, so that a kill in between repeats a line rather than losing it.
         self._on_result(result)
         self._note_alerts()
@@ -202,12 +202,18 @@ class Courier(threading.Thread):
             log.info("alert cleared: %s", alert)
         self._alerts = active
 
+    def _note_success(self) -> None:
+        if self.in_touch and not self._announced:
+            log.info("in touch with the matcher at %s", self._config.server)
+            self._announced = True
+        self.trouble = ""
+
     def _note_trouble(self, error: Exception) -> None:
         if self._stopping.is_set():
             return
-        if self._throttle.allows(str(error)) or (self.in_touch and not self.trouble):
+        if self._throttle.allows(str(error)) or self._announced:
             log.warning("%s (%d codes wait in the spool; trying on)", error, self._spool.count)
-        self.in_touch, self.trouble = False, str(error)
+        self.in_touch, self._announced, self.trouble = False, False, str(error)
 
 
 def _cached_profile(spool: Spool) -> wire.Profile | None:

@@ -49,7 +49,7 @@ class FolderSource(Source):
         super().__init__()
         self._root = path
         self._settle = settle_seconds
-        self._present: set[bytes] = set()
+        self._present: dict[bytes, str] = {}
         self._pending: dict[bytes, _Pending] = {}
         self._ready: deque[_Pending] = deque()
         self._missing_since: dict[bytes, float] = {}
@@ -84,23 +84,25 @@ class FolderSource(Source):
         return any(identifier not in done for identifier in self._present)
 
     def can_repeat(self, identifier: bytes) -> bool:
-        return identifier in self._present
+        path = self._present.get(identifier)
+        identity = self._identify(Path(path)) if path else None
+        return identity is not None and identity[0] == identifier
 
     def obsolete(self, done: Collection[bytes]) -> list[bytes]:
         now = time.monotonic()
-        missing = set(done) - self._present
+        missing = set(done) - self._present.keys()
         self._missing_since = {one: self._missing_since.get(one, now) for one in missing}
         return [one for one, since in self._missing_since.items() if now - since > _FORGET_SECONDS]
 
     def _scan(self, done: Collection[bytes]) -> None:
         start = time.monotonic()
         found = find_files([self._root])
-        present, pending = set(), {}
+        present, pending = {}, {}
         for path in found.files:
             if not (identity := self._identify(path)):
                 continue
             identifier, modified = identity
-            present.add(identifier)
+            present[identifier] = str(path)
             if identifier not in done:
                 # Any write changes the id, and so starts the wait again.
                 fresh = _Pending(identifier, path, modified, start, start + self._settle)

@@ -1,6 +1,9 @@
+import contextlib
 import logging
 
 import pytest
+
+from tests.agent.site import Site
 
 
 @pytest.fixture
@@ -10,3 +13,9 @@ def log(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("grainprint"), "handlers", [])
     caplog.set_level(logging.DEBUG, "grainprint")
     return caplog
+
+
+@pytest.fixture
+def site(tmp_path):
+    with contextlib.closing(Site(tmp_path)) as site:
+        yield site

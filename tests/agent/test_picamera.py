@@ -114,7 +114,7 @@ def test_a_stalled_capture_times_out_and_the_camera_still_closes(plug, tmp_path)
     source.open()
     source._timeout = 0.3
     (tmp_path / "fault").write_text("stall")
-    with pytest.raises(SourceError, match="camera 0 stalled: no frame in 0.3 s"):
+    with pytest.raises(SourceError, match=r"camera 0 stalled: no frame in 0\.3 s"):
         for _ in range(3):
             source.take(())
     source.close()

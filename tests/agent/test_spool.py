@@ -168,7 +168,7 @@ def test_it_behaves_like_a_bounded_queue(tmp_path_factory, steps):
     for number, (action, size) in enumerate(steps):
         code = (bytes([number]) * 8, bytes([number]) * size)
 
-        def fits(code=code):
+        def fits(code=code, model=model):
             return not model or sum(len(body) + 40 for _, body in [*model, code]) <= 1000
 
         if action == "a":

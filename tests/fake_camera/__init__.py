@@ -8,7 +8,7 @@ import re
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from unittest.mock import MagicMock
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Rig:
     modes: tuple = ((648, 486, 10), (328, 246, 10))
     mono: bool = False
     seed: int = 1
+    run: int = 0
     frame_seconds: float = 0.02
     attached: bool = True
     busy: bool = False
@@ -61,9 +62,10 @@ class Rig:
             return self._play(out)
         fault = self.fault()
         if fault != "freeze" or not self.exposed:
-            self._sensor = self._sensor or SimulatedSensor(
-                self.seed, out.shape[::-1], strength=0.02
-            )
+            if self._sensor is None:
+                self._sensor = SimulatedSensor(self.seed, out.shape[::-1], strength=0.02)
+                # The same pattern in every `run`, with other scenes and noise.
+                self._sensor._random = np.random.default_rng([self.seed, self.run])
             light = self._sensor.scene() * (0.002 if fault == "cover" else 0.9)
             if raw and not self.mono:
                 light[0::2, 0::2] *= 0.5
@@ -82,11 +84,16 @@ class Rig:
         self._played += 1
 
 
+class _AnyName:
+    def __getattr__(self, name):
+        return name
+
+
 def attach(rig):
     """Put `rig` behind `import picamera2`, in place of any earlier one."""
     sys.modules["libcamera"] = libcamera
     # The display library, which only a Pi's apt has.
-    sys.modules.setdefault("pykms", MagicMock())
+    sys.modules.setdefault("pykms", SimpleNamespace(PixelFormat=_AnyName()))
     libcamera.CameraManager.instance = libcamera.CameraManager(rig)
 
     import picamera2.picamera2

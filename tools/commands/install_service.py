@@ -48,7 +48,7 @@ def command(service: str, config: Path | None, root: Path) -> None:
     unit = f"grainprint-{service}.service"
     _write(root / "etc/systemd/system" / unit, units.render_unit(service, config, needs))
     _write(root / "etc/sysusers.d/grainprint.conf", units.USER_ENTRY)
-    for path in units.in_home(config, needs.state, *needs.readable, *units.program_paths()):
+    for path in units.in_home(config, needs):
         warn(f"{path} is in a home folder, which the user grainprint may not be allowed to enter")
     if needs.state and needs.state != Path(f"/var/lib/grainprint-{service}"):
         warn(f"create {needs.state} before the first start, owned by the user grainprint")
