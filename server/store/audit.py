@@ -9,7 +9,14 @@ from pathlib import Path
 from grainprint.server.store.catalogue import Catalogue
 from grainprint.server.store.dictionary import Dictionary
 from grainprint.server.store.enrolment import withdraw
-from grainprint.server.store.files import CATALOGUE, LOG, PATIENCE_SECONDS, SHARDS, explained
+from grainprint.server.store.files import (
+    CATALOGUE,
+    LOG,
+    MERGE_PATIENCE_SECONDS,
+    PATIENCE_SECONDS,
+    SHARDS,
+    explained,
+)
 from grainprint.server.store.merging import rewrite
 from grainprint.server.store.records import DamageError, Record
 from grainprint.server.store.shard_file import ShardFile
@@ -51,7 +58,7 @@ def check_shard(dictionary: Dictionary, shard: Shard) -> list[Finding]:
 def repair(dictionary: Dictionary, shard: Shard) -> None:
     """Remove a damaged shard's lost entries, and move the sound ones to a new file."""
     storage = dictionary.storage
-    with storage.merge_lock(PATIENCE_SECONDS):
+    with storage.merge_lock(MERGE_PATIENCE_SECONDS):
         positions = {record.position for record in _lost(shard)}
         with storage.change() as change:
             if latest := change.snapshot.shards.get(shard.number):

@@ -19,7 +19,7 @@ from grainprint.server.store.enrolment import (
     new_record,
     withdraw,
 )
-from grainprint.server.store.files import PATIENCE_SECONDS
+from grainprint.server.store.files import MERGE_PATIENCE_SECONDS
 from grainprint.server.store.merging import Merger
 from grainprint.server.store.records import (
     SEED_LIMIT,
@@ -133,7 +133,7 @@ class Dictionary:
         The names must be new. One that repeats holds its entries side by side.
         """
         self.propose(**asdict(profile))
-        with self.storage.merge_lock(PATIENCE_SECONDS):
+        with self.storage.merge_lock(MERGE_PATIENCE_SECONDS):
             drafts = write_drafts(self.storage.shard_folder, self.code_for(profile), entries)
             names = {record.name for _, records in drafts for record in records}
             with self.storage.change() as change:
@@ -162,7 +162,7 @@ class Dictionary:
 
     def merge(self) -> None:
         """Do now, and wait for, whatever merging and erasing is due."""
-        self._merger.run(PATIENCE_SECONDS)
+        self._merger.run(MERGE_PATIENCE_SECONDS)
 
     def _fix_profile(self, change: Change, profile: Profile) -> Code[Any, Any]:
         if change.profile is not None:

@@ -18,6 +18,8 @@ LOG = "log.sqlite"
 """The matcher's verdicts and alerts, which the store only checks and backs up."""
 PATIENCE_SECONDS = 30.0
 """How long a change waits for another one."""
+MERGE_PATIENCE_SECONDS = 3600.0
+"""How long work on whole shards waits for its turn: a slow disk takes minutes over each."""
 
 
 class LockedError(StoreError):

@@ -40,7 +40,7 @@ class Session:
         self._queries = []
         for truth, signal in cast.photos:
             views = coder.views(signal, exact=False)
-            opening = with_views(QueryOptions().opening("bench"), profile.tag, views)
+            opening = replace(with_views(QueryOptions().opening("bench"), views), tag=profile.tag)
             self._queries.append((truth, opening, streams_of(coder, views)))
 
     def __enter__(self) -> Self:
