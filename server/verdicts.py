@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from grainprint.codes.base import Code, Standings
 
 _CONTENDERS = 64
-"""How far down the ranking the search for rivals goes."""
+"""Entries ranked, at least. A name can hold several, so there are more than `top` asks for."""
 _PLAUSIBLE_RIVAL = 0.05
 """A runner-up whose chance of being noise is below this earns another round."""
 
@@ -101,7 +101,7 @@ def decide(
     `tallies` has an item per view, None until its first round. `more_available` says that an
     unsettled view can still send. `unreachable` names the shards that were left out of the tallies.
     """
-    ranking = _rank(tallies, max(top, _CONTENDERS))
+    ranking = _rank(tallies, max(8 * top, _CONTENDERS))
     passing = [candidate for candidate in ranking if candidate.p_value <= rate]
     if unreachable:
         # The missing part could hold the true identity, or a rival to the best one seen.

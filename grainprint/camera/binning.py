@@ -14,6 +14,8 @@ from grainprint.frame import Frame, Geometry
 from grainprint.jit import kernel
 
 Plane = NDArray[np.float32]
+LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)
+"""JPEG's (BT.601)."""
 
 
 def binned_luma(frame: Frame) -> Plane:
@@ -25,7 +27,7 @@ def resampled_luma(frame: Frame, geometry: Geometry) -> Plane:
     """The plane that `frame` would have had at the landscape `geometry`, before a resize."""
     pixels = frame.pixels.astype(np.float32)
     if pixels.ndim == 3:
-        pixels = pixels @ np.array([0.299, 0.587, 0.114], np.float32)
+        pixels = pixels @ LUMA_WEIGHTS
     luma = _to_landscape(pixels, frame.geometry)
     grid = Grid.of(geometry)
     scale = np.divide(landscape(frame.geometry), geometry)
@@ -72,7 +74,7 @@ def _bin_grey(
 def _bin_colour(
     samples: NDArray[Any], top: int, left: int, black: float, gain: float, plane: Plane
 ) -> None:
-    """`samples` holds each row's R, G and B interleaved. The weights are JPEG's (BT.601)."""
+    """`samples` holds each row's R, G and B interleaved."""
     for y in range(plane.shape[0]):
         upper, lower = samples[top + 2 * y, 3 * left :], samples[top + 2 * y + 1, 3 * left :]
         out = plane[y]
@@ -81,8 +83,8 @@ def _bin_colour(
             red = np.int32(upper[at] + upper[at + 3] + lower[at] + lower[at + 3])
             green = np.int32(upper[at + 1] + upper[at + 4] + lower[at + 1] + lower[at + 4])
             blue = np.int32(upper[at + 2] + upper[at + 5] + lower[at + 2] + lower[at + 5])
-            total = np.float32(0.299) * np.float32(red) + np.float32(0.587) * np.float32(green)
-            total += np.float32(0.114) * np.float32(blue)
+            total = LUMA_WEIGHTS[0] * np.float32(red) + LUMA_WEIGHTS[1] * np.float32(green)
+            total += LUMA_WEIGHTS[2] * np.float32(blue)
             out[x] = (total * np.float32(0.25) - black) * gain
 
 

@@ -61,18 +61,18 @@ class FrameSum:
         z = unit * (gain * products)[upper].sum() / spread
         return Agreement(float(z), float((gain * weights * self._power)[upper].sum() / spread))
 
-    def pooled(self, noise_level: float) -> PooledPattern:
+    def pooled(self) -> PooledPattern:
         """The sum as a query. Its weights allow for frames whose noise isn't independent."""
         deviation = np.sqrt(self._variance()) + _TINY
         weights = (self._power / np.maximum(deviation, np.sqrt(self._power))).astype(np.float32)
         rings = Rings(self._total / deviation[..., None], weights)
-        return PooledPattern(self.geometry, noise_level, rings)
+        return PooledPattern(self.geometry, rings)
 
-    def fingerprint(self, noise_level: float, *, flat_field: bool) -> PooledPattern:
+    def fingerprint(self, *, flat_field: bool) -> PooledPattern:
         # Imported here, since scipy is slow to load and only enrolment needs it.
         from grainprint.camera.periodic import without_artefacts
 
-        values, weights = self.pooled(noise_level).whole
+        values, weights = self.pooled().whole
         amplitude = max(self.amplitude(), TYPICAL_AMPLITUDE / 2)
         fidelity = np.minimum(amplitude * weights, 1)
         importance = self._power + _TINY
@@ -80,11 +80,10 @@ class FrameSum:
             amplitude=amplitude,
             fidelity=float(np.sqrt(np.average(fidelity**2, weights=importance))),
             low_fidelity=float(np.quantile(np.sqrt(np.mean(fidelity**2, axis=1)), 0.25)),
-            noise_level=noise_level,
             flat_field=float(flat_field),
         )
         rings = Rings(without_artefacts(values, self.grid), weights)
-        return PooledPattern(self.geometry, noise_level, rings, traits)
+        return PooledPattern(self.geometry, rings, traits)
 
     def amplitude(self) -> float:
         """The median over tiles, since a repeated scene inflates the tiles that hold its detail."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.camera.binning import Plane
+from grainprint.camera.compression import pattern_kept
 from grainprint.camera.grid import Grid
 from grainprint.camera.residual import survey, weighted_residual
 from grainprint.camera.spectrum import (
@@ -19,9 +20,6 @@ from grainprint.camera.spectrum import (
     to_rings,
 )
 from grainprint.frame import Frame, Geometry
-
-_LIT = 24
-"""Darker cells say little about a frame's noise level."""
 
 
 class Rings(NamedTuple):
@@ -40,16 +38,12 @@ class Traits(NamedTuple):
     """The fingerprint's correlation with the true pattern."""
     low_fidelity: float
     """The same in the poorer tiles (the first quartile)."""
-    noise_level: float
-    """Of the enrolment's frames; 0 if unknown."""
     flat_field: float
     """1 if every frame showed the same blank surface, else 0."""
 
 
 class Pattern(ABC):
     geometry: Geometry
-    noise_level: float
-    """The residual's energy in the smoothest lit cells. Compression lowers it."""
 
     @property
     def grid(self) -> Grid:
@@ -68,7 +62,7 @@ class Pattern(ABC):
     def half_turned(self) -> "Pattern":
         values, weights = self.all_rings()
         turned = Rings(half_turned(values), weights[::-1])
-        return PooledPattern(self.geometry, self.noise_level, turned)
+        return PooledPattern(self.geometry, turned)
 
 
 class FramePattern(Pattern):
@@ -79,10 +73,7 @@ class FramePattern(Pattern):
         self.frame = frame
         """Kept for trying other sizes."""
         self.survey = survey(plane)
-        energy, brightness, weight = (cells[::2, ::2] for cells in self.survey[1:4])
-        lit = energy[(brightness > _LIT) & (weight > 0)]
-        sample = lit if lit.size >= energy.size // 10 and lit.size else energy.ravel()
-        self.noise_level = float(np.partition(sample, sample.size // 10)[sample.size // 10])
+        self._kept = pattern_kept(frame, geometry) if frame else np.float32(1)
 
     def ranking(self) -> NDArray[np.int64]:
         _, coverage, brightness, energy = self.survey.tiles.T
@@ -91,7 +82,7 @@ class FramePattern(Pattern):
     def rings(self, tiles: NDArray[np.int64]) -> Rings:
         values, variance = to_rings(weighted_residual(self.survey, tiles), FLATTEN)
         _, coverage, brightness, _ = self.survey.tiles[tiles].T
-        return Rings(values, ring_weights(variance, brightness, coverage))
+        return Rings(values, ring_weights(variance, brightness, coverage) * self._kept)
 
 
 @dataclass(eq=False)
@@ -99,7 +90,6 @@ class PooledPattern(Pattern):
     """Coefficients that are all at hand: several frames' sum, or a fingerprint if it has traits."""
 
     geometry: Geometry
-    noise_level: float
     whole: Rings
     traits: Traits | None = None
 

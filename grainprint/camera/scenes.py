@@ -28,7 +28,8 @@ class SceneWatch:
 
     @property
     def fixed_view(self) -> bool:
-        return self._same_detail > self._pairs / 2
+        """A run of frames is enough: a night or a knock between them doesn't undo the leak."""
+        return self._same_detail > self._pairs / 3
 
     @property
     def flat_field(self) -> bool:
@@ -43,5 +44,5 @@ class SceneWatch:
         if detailed.mean() < 0.05:
             self._same_blank += bool(np.std(shading - shading_before) < 0.05)
             return
-        repeated = np.mean(before * now, axis=1) > 0.5 * contrast[0] * contrast[1]
+        repeated = np.mean(before * now, axis=1) > 0.3 * contrast[0] * contrast[1]
         self._same_detail += bool(repeated[detailed].mean() > 0.5)

@@ -25,11 +25,10 @@ class _Waiting:
     source: str
     values: NDArray[np.int8]
     weights: Floats
-    noise_level: float
 
     def turned(self) -> "_Waiting":
         values = self.values[::-1] * HALF_TURN_SIGNS.astype(np.int8)
-        return _Waiting(self.source, values, self.weights[::-1].copy(), self.noise_level)
+        return _Waiting(self.source, values, self.weights[::-1].copy())
 
 
 class ScreenedSum:
@@ -41,17 +40,12 @@ class ScreenedSum:
         self.foreign: list[str] = []
         self._drop_foreign = drop_foreign
         self._waiting: list[_Waiting] = []
-        self._noise_levels: list[float] = []
         self._agreements: list[Agreement] = []
-
-    @property
-    def noise_level(self) -> float:
-        return float(np.median(self._noise_levels))
 
     def add(self, source: str, pattern: Pattern) -> None:
         values, weights = pattern.all_rings()
         steps = np.clip(np.rint(values / np.float32(_UNIT)), -127, 127).astype(np.int8)
-        self._waiting.append(_Waiting(source, steps, weights, pattern.noise_level))
+        self._waiting.append(_Waiting(source, steps, weights))
         self.sum.add(steps, weights, unit=_UNIT)
         if len(self._waiting) >= max(_MIN_BATCH, _WAITING_BYTES // steps.size):
             self.finish()
@@ -72,7 +66,6 @@ class ScreenedSum:
                 self.foreign.append(frame.source)
             else:
                 self.used.append(frame.source)
-                self._noise_levels.append(frame.noise_level)
 
     def _put_upright(self, frame: _Waiting) -> tuple[_Waiting, Agreement]:
         self.sum.add(frame.values, frame.weights, unit=_UNIT, sign=-1)

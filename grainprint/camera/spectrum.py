@@ -16,19 +16,25 @@ RING_ORDER = np.argsort(_ROW**2 + _COLUMN**2, kind="stable")
 HALF_TURN_SIGNS = (1 - (_ROW + _COLUMN)[RING_ORDER] % 2 * 2).astype(np.float32).reshape(RINGS, -1)
 """What turning a tile upside down does to its coefficients."""
 
-_STEPS = np.arange(TILE)
-_BASIS = np.cos(np.pi * np.outer(_STEPS, _STEPS + 0.5) / TILE) * np.sqrt(2 / TILE)
-_BASIS[0] /= np.sqrt(2)
-DCT_BASIS = _BASIS.astype(np.float32)
+
+def dct_basis(size: int) -> Floats:
+    """The orthonormal DCT-II, a frequency to a row."""
+    steps = np.arange(size)
+    basis = np.cos(np.pi * np.outer(steps, steps + 0.5) / size) * np.sqrt(2 / size)
+    basis[0] /= np.sqrt(2)
+    return basis.astype(np.float32)
+
+
+DCT_BASIS = dct_basis(TILE)
 
 # Undoing the high-pass makes sensor noise flat again, except at the bottom, which is all scene.
-_BOX_GAIN = (1 + 2 * np.cos(np.pi * _STEPS / TILE)) / 3
+_BOX_GAIN = (1 + 2 * np.cos(np.pi * np.arange(TILE) / TILE)) / 3
 _HIGH_PASS_GAIN = (1 - np.outer(_BOX_GAIN, _BOX_GAIN)).ravel()[RING_ORDER]
 FLATTEN = (1 / np.maximum(_HIGH_PASS_GAIN, 0.1)).astype(np.float32)
 
-_DEAD_ZONE = 0.6
-"""The variance at which compression starts to erase the pattern along with the noise."""
-_RING_PRIOR = np.exp(-0.04 * np.arange(RINGS)).astype(np.float32)
+DEAD_ZONE = 0.6
+"""The variance at which denoising and compression start to erase the pattern along with the noise."""
+_RING_PRIOR = np.exp(-0.03 * np.arange(RINGS)).astype(np.float32)
 _RING_PRIOR[0] = 0.6
 
 
@@ -39,7 +45,7 @@ def expected_signal(variance: Floats, brightness: Floats, coverage: Floats) -> F
     (the scene drowns the pattern) and far below the dead zone (compression has removed it).
     """
     light = np.sqrt(brightness / np.float32(128)) * coverage
-    return light * np.sqrt(variance) / (variance + np.float32(_DEAD_ZONE))
+    return light * np.sqrt(variance) / (variance + np.float32(DEAD_ZONE))
 
 
 def ring_weights(variance: Floats, brightness: Floats, coverage: Floats) -> Floats:
@@ -77,22 +83,26 @@ def half_turned(rings: Floats) -> Floats:
 
 
 @kernel
-def _transform_columns(source: Floats, basis: Floats, folded: Floats, out: Floats) -> None:
+def _transform_columns(source: Floats, basis: Floats, out: Floats) -> None:
     """The DCT down each column. Its rows are even or odd, so folding halves the work."""
     half = TILE // 2
+    # Fresh arrays alias nothing, which lets the compiler keep a whole line in registers.
+    folded, line = np.empty(TILE * TILE, np.float32), np.empty(TILE, np.float32)
     for y in range(half):
         for x in range(TILE):
-            folded[y, x] = source[y, x] + source[TILE - 1 - y, x]
-        for x in range(TILE):
-            folded[half + y, x] = source[y, x] - source[TILE - 1 - y, x]
+            folded[y * TILE + x] = source[y, x] + source[TILE - 1 - y, x]
+            folded[(half + y) * TILE + x] = source[y, x] - source[TILE - 1 - y, x]
     for frequency in range(TILE):
-        rows, gains, line = folded[frequency % 2 * half :], basis[frequency], out[frequency]
         line[:] = 0
-        for y in range(0, half, 4):
-            a, b, c, d = gains[y], gains[y + 1], gains[y + 2], gains[y + 3]
-            for x in range(line.size):
-                low = a * rows[y, x] + b * rows[y + 1, x]
-                line[x] += low + (c * rows[y + 2, x] + d * rows[y + 3, x])
+        for y in range(0, half, 8):
+            at = np.uint64((frequency % 2 * half + y) * TILE)
+            for x in range(TILE):
+                total = np.float32(0)
+                for step in range(8):
+                    total += basis[frequency, y + step] * folded[at + np.uint64(step * TILE + x)]
+                line[x] += total
+        for x in range(TILE):
+            out[frequency, x] = line[x]
 
 
 @kernel
@@ -104,25 +114,27 @@ def _to_rings(
     rings: Floats,
     variance: Floats,
 ) -> None:
-    scratch = np.empty((3, TILE, TILE), np.float32)
-    folded, first, second = scratch[0], scratch[1], scratch[2]
+    first, second = np.empty((TILE, TILE), np.float32), np.empty((TILE, TILE), np.float32)
     # The second pass leaves the spectrum transposed.
     places = (order % TILE * TILE + order // TILE).astype(np.uint32)
-    spectrum = first.reshape(-1)
+    spectrum, values = first.reshape(-1), np.empty(RING_SIZE, np.float32)
+    quarter = RING_SIZE // 4
     for tile in range(len(tiles)):
-        _transform_columns(tiles[tile], basis, folded, first)
+        _transform_columns(tiles[tile], basis, first)
         for y in range(TILE):
             for x in range(TILE):
                 second[x, y] = first[y, x]
-        _transform_columns(second, basis, folded, first)
+        _transform_columns(second, basis, first)
         for ring in range(RINGS):
-            values, power = rings[tile, ring], np.float32(0)
             for index in range(RING_SIZE):
                 at = ring * RING_SIZE + index
-                value = spectrum[places[at]] * gains[at]
-                values[index] = value
-                power += value * value
+                values[index] = spectrum[places[at]] * gains[at]
+            power = np.float32(0)
+            for index in range(quarter):
+                a, b = values[index], values[index + quarter]
+                c, d = values[index + 2 * quarter], values[index + 3 * quarter]
+                power += (a * a + b * b) + (c * c + d * d)
             variance[tile, ring] = power / RING_SIZE
             scale = np.float32(1 / np.sqrt(power / RING_SIZE + 1e-12))
             for index in range(RING_SIZE):
-                values[index] *= scale
+                rings[tile, ring, index] = values[index] * scale

@@ -9,7 +9,7 @@ from grainprint.errors import UnusableFrameError
 from grainprint.frame import Frame, describe_geometry
 
 MIN_GEOMETRY = (2 * SPAN, SPAN)
-BLACK = 4
+BLACK = 3
 """Below this level of 255, rounding leaves nothing of the light."""
 DIM = 12
 """Below this, a match would rest on dark current, which changes with heat and exposure."""

@@ -23,9 +23,9 @@ from grainprint.codes.sensor import (
     Schedule,
     SensorCode,
     SensorProbe,
-    byte_to_level,
+    byte_to_weight,
     checked_grid,
-    level_to_byte,
+    weight_to_byte,
     weighted_values,
 )
 from grainprint.errors import ProtocolError
@@ -34,7 +34,6 @@ from grainprint.frame import Geometry
 
 @dataclass(frozen=True, eq=False)
 class CirculantProbe(SensorProbe):
-    weight: float
     start: int
     words: Words
 
@@ -74,7 +73,7 @@ class CirculantCode(SensorCode[CirculantProbe]):
     def rounds(self, signal: Pattern, budget: int) -> Iterator[bytes]:
         values, weight = weighted_values(signal)
         rest = self._signs(values, signal.geometry)
-        header = bytes([level_to_byte(signal.noise_level), level_to_byte(weight)])
+        header = weight_to_byte(weight)
         schedule = Schedule(budget)
         while rest and (allowance := schedule.allowance()):
             size = (allowance - len(header)) // 8 * 8
@@ -88,18 +87,18 @@ class CirculantCode(SensorCode[CirculantProbe]):
     def read(
         self, geometry: Geometry, payload: bytes, previous: CirculantProbe | None
     ) -> CirculantProbe:
-        signs = payload if previous else payload[2:]
+        signs = payload if previous else payload[1:]
         start = previous.start + previous.words.size if previous else 0
         if not signs or len(signs) % 8 or 8 * start + len(signs) > self.entry_size(geometry):
             raise ProtocolError("a round of the circulant code must be whole words within the code")
         if previous:
-            rounds, noise_level, weight = previous.rounds, previous.noise_level, previous.weight
+            rounds, weight = previous.rounds, previous.weight
         else:
-            rounds, noise_level, weight = 0, byte_to_level(payload[0]), byte_to_level(payload[1])
+            rounds, weight = 0, byte_to_weight(payload[0])
         bits = 64 * start + 8 * len(signs)
         exposure = 2 / math.pi * weight * math.sqrt(bits)
         words = np.frombuffer(signs, np.uint64)
-        return CirculantProbe(rounds + 1, bits, exposure, noise_level, weight, start, words)
+        return CirculantProbe(rounds + 1, bits, exposure, weight, start, words)
 
     def scan(
         self, block: Block, probes: Sequence[CirculantProbe], members: NDArray[np.int64] | None

@@ -20,9 +20,9 @@ from grainprint.codes.sensor import (
     Schedule,
     SensorCode,
     SensorProbe,
-    byte_to_level,
+    byte_to_weight,
     checked_grid,
-    level_to_byte,
+    weight_to_byte,
     weighted_values,
 )
 from grainprint.errors import ProtocolError
@@ -40,7 +40,6 @@ _CHUNK = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class DrpProbe(SensorProbe):
-    weight: float
     start: int
     values: NDArray[np.int8]
     power: float
@@ -65,7 +64,7 @@ class DrpCode(SensorCode[DrpProbe]):
     def rounds(self, signal: Pattern, budget: int) -> Iterator[bytes]:
         values, weight = weighted_values(signal)
         rest = self._sketch(values, signal.geometry)
-        header = bytes([level_to_byte(signal.noise_level), level_to_byte(weight)])
+        header = weight_to_byte(weight)
         schedule = Schedule(budget)
         while rest and (allowance := schedule.allowance()):
             size = allowance - len(header)
@@ -77,18 +76,18 @@ class DrpCode(SensorCode[DrpProbe]):
         return min(self.bits // 8, int(_MOST_PER_SIDE * min(shape)) * sum(shape))
 
     def read(self, geometry: Geometry, payload: bytes, previous: DrpProbe | None) -> DrpProbe:
-        values = np.frombuffer(payload if previous else payload[2:], np.int8)
+        values = np.frombuffer(payload if previous else payload[1:], np.int8)
         start = previous.start + previous.values.size if previous else 0
         if not values.size or start + values.size > self.entry_size(geometry):
             raise ProtocolError("a round of the drp code must lie within the code")
         power = float(np.square(values * _STEP).sum())
         if previous:
-            rounds, noise_level, weight = previous.rounds, previous.noise_level, previous.weight
+            rounds, weight = previous.rounds, previous.weight
             power += previous.power
         else:
-            rounds, noise_level, weight = 0, byte_to_level(payload[0]), byte_to_level(payload[1])
+            rounds, weight = 0, byte_to_weight(payload[0])
         variance, exposure = power * (1 + _MOST_PER_SIDE), weight * math.sqrt(power)
-        return DrpProbe(rounds + 1, variance, exposure, noise_level, weight, start, values, power)
+        return DrpProbe(rounds + 1, variance, exposure, weight, start, values, power)
 
     def scan(
         self, block: Block, probes: Sequence[DrpProbe], members: NDArray[np.int64] | None

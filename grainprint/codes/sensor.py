@@ -27,7 +27,8 @@ _WOULD_SHOW, _WOULD_SHOW_AT_LAST = 0.5, 0.75
 """The least share of its expected score that an enrolled camera's frame is taken to reach."""
 _RULING_MARGIN = 3.3
 """Standard deviations: such a frame is ruled out at a given look once in 2,000."""
-_MOST_ATTENUATION = 0.25
+_TRUSTED_WEIGHT = 0.3
+"""Below this, a frame is so dark, busy or compressed that its expected score may be far off."""
 _PATIENCE = 5
 """Half of the false-match rate goes to this many rounds, the rest to all later ones."""
 _FIRST_ROUND_BYTES = 256
@@ -43,7 +44,8 @@ class SensorProbe:
     """Of the summed statistic, against an unrelated sensor."""
     exposure: float
     """The z that the true camera would score, at amplitude and fidelity 1."""
-    noise_level: float
+    weight: float
+    """The typical weight of what was sent."""
 
 
 Probe = TypeVar("Probe", bound=SensorProbe)
@@ -65,17 +67,14 @@ class SensorCode(Code[Pattern, Probe]):
         return Entry(template.geometry, self.encode_fingerprint(template), tuple(template.traits))
 
     def weigh(self, probe: Probe, standings: Standings) -> Evidence:
-        amplitude, fidelity, low_fidelity, noise_level, flat_field = standings.traits
+        amplitude, fidelity, low_fidelity, flat_field = standings.traits
         z = standings.totals.max(axis=0) / np.float32(math.sqrt(probe.variance) + 1e-12)
         # Flat fields also repeat what the lens and the surface add, which other scenes lack.
         surplus = np.clip(amplitude - TYPICAL_AMPLITUDE, 0, amplitude / 2)
-        # A frame with less noise than the enrolment's has lost as much of the pattern.
-        kept = np.sqrt(np.float32(probe.noise_level) / (np.abs(noise_level) + np.float32(1e-9)))
-        kept = np.clip(kept, _MOST_ATTENUATION, 1)
-        expected = np.float32(probe.exposure) * (amplitude - flat_field * surplus) * kept
+        expected = np.float32(probe.exposure) * (amplitude - flat_field * surplus)
         shared = np.maximum(SHARED_PATTERN, _KINSHIP_MARGIN * standings.kinship)
         sigma = z - shared * fidelity * expected
-        least = low_fidelity * expected
+        least = low_fidelity * expected * np.float32(min(probe.weight / _TRUSTED_WEIGHT, 1) ** 2)
         ruled_out = z < _WOULD_SHOW * least - _RULING_MARGIN
         if standings.progress >= 1:
             ruled_out |= (z < _WOULD_SHOW_AT_LAST * least - _RULING_MARGIN) & (sigma < 1)
@@ -133,12 +132,12 @@ class Schedule:
         return payload
 
 
-def level_to_byte(level: float) -> int:
-    """Noise levels and weights travel as eighths of an octave, from 2**-20 up."""
-    return int(np.clip(round(8 * math.log2(max(level, 1e-9))) + 160, 0, 255))
+def weight_to_byte(weight: float) -> bytes:
+    """In eighths of an octave, from 2**-20 up."""
+    return bytes([int(np.clip(round(8 * math.log2(max(weight, 1e-9))) + 160, 0, 255))])
 
 
-def byte_to_level(byte: int) -> float:
+def byte_to_weight(byte: int) -> float:
     return 2 ** ((byte - 160) / 8)
 
 

@@ -1,6 +1,7 @@
 """The camera kind: a frame's signal is its sensor's noise pattern."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -59,7 +60,7 @@ class CameraKind(Kind[Pattern]):
         if screened is None:
             raise UnusableFrameError("no usable frame to combine", "blank")
         screened.finish()
-        return screened.sum.pooled(screened.noise_level)
+        return screened.sum.pooled()
 
 
 def _describe_mismatch(geometry: Geometry, enrolled: Sequence[Geometry]) -> str:
@@ -81,7 +82,7 @@ def _resized(signal: Pattern, enrolled: Sequence[Geometry], mismatch: str) -> li
     sizes = [size for distance, size in distances if distance <= np.log(_MAX_RESIZE)]
 
     def resample(size: Geometry) -> Pattern:
-        return FramePattern(size, resampled_luma(frame, size))
+        return FramePattern(size, resampled_luma(frame, size), frame)
 
     return [
         View(
@@ -96,14 +97,14 @@ def _resized(signal: Pattern, enrolled: Sequence[Geometry], mismatch: str) -> li
 
 def _quarter_turned(signal: Pattern) -> list[View[Pattern]]:
     """Only a square frame hides a quarter turn; others are turned to landscape on entry."""
-    if not isinstance(signal, FramePattern):
+    frame = signal.frame if isinstance(signal, FramePattern) else None
+    if frame is None:
         return []
-    plane, geometry = signal.survey.plane, signal.geometry
 
     def turn() -> Pattern:
-        return FramePattern(geometry, np.ascontiguousarray(np.rot90(plane)))
+        return frame_pattern(replace(frame, pixels=np.rot90(frame.pixels)))
 
-    return [View(geometry, cache(turn), note="turned by a quarter", fallback=True)]
+    return [View(signal.geometry, cache(turn), note="turned by a quarter", fallback=True)]
 
 
 def _half_turned(view: View[Pattern]) -> View[Pattern]:

@@ -18,7 +18,7 @@ _MAX_SIZES = 4
 _GOOD_FIDELITY, _FAIR_FIDELITY = 0.4, 0.25
 _ENOUGH_FRAMES = 5
 _WHAT_TO_SHOOT = "bright, smooth, unsaturated scenes (sky, a plain wall), moving between shots"
-_IMPORTED = Traits(TYPICAL_AMPLITUDE, fidelity=0.4, low_fidelity=0.2, noise_level=0, flat_field=0)
+_IMPORTED = Traits(TYPICAL_AMPLITUDE, fidelity=0.4, low_fidelity=0.2, flat_field=0)
 """A fingerprint file doesn't say how good it is, so it is taken for a fair one."""
 
 
@@ -50,7 +50,7 @@ def enrol_camera(frames: Iterable[tuple[str, Frame]]) -> Enrolment[Pattern]:
     modes.clear()
     screened = mode.screened
     screened.finish()
-    fingerprint = screened.sum.fingerprint(screened.noise_level, flat_field=mode.scenes.flat_field)
+    fingerprint = screened.sum.fingerprint(flat_field=mode.scenes.flat_field)
     report.templates, report.used = [fingerprint], screened.used
     if mode.imported and len(screened.used) == 1:
         fingerprint.traits = _IMPORTED

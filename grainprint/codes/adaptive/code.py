@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from grainprint.camera.pattern import Pattern, PooledPattern, Traits
 from grainprint.codes.adaptive import entries, scan
 from grainprint.codes.adaptive.encoder import Encoder
-from grainprint.codes.adaptive.picks import BUNDLE, Picks, Stream, read_round
+from grainprint.codes.adaptive.picks import BUNDLE, Picks, Stream, grade_to_weight, read_round
 from grainprint.codes.adaptive.slots import (
     BANDS,
     SLOT_BITS,
@@ -20,7 +20,7 @@ from grainprint.codes.adaptive.slots import (
     slot_count,
 )
 from grainprint.codes.base import Block, Entry
-from grainprint.codes.sensor import SensorCode, SensorProbe, byte_to_level, checked_grid
+from grainprint.codes.sensor import SensorCode, SensorProbe, checked_grid
 from grainprint.frame import Geometry
 
 
@@ -52,16 +52,13 @@ class AdaptiveCode(SensorCode[AdaptiveProbe]):
     def read(
         self, geometry: Geometry, payload: bytes, previous: AdaptiveProbe | None
     ) -> AdaptiveProbe:
-        slots = self._slot_count(geometry)
-        if previous is None:
-            picks, stream = read_round(payload[1:], slots, Stream.empty())
-            rounds, variance, noise_level = 0, 0.0, byte_to_level(payload[0])
-        else:
-            picks, stream = read_round(payload, slots, previous.stream)
-            rounds, variance, noise_level = previous.rounds, previous.variance, previous.noise_level
+        stream = previous.stream if previous else Stream.empty()
+        rounds, variance = (previous.rounds, previous.variance) if previous else (0, 0.0)
+        picks, stream = read_round(payload, self._slot_count(geometry), stream)
         variance += entries.POWER * BUNDLE * float(np.square(picks.weights, dtype=np.float64).sum())
         exposure = entries.EFFICIENCY * math.sqrt(variance / entries.POWER)
-        return AdaptiveProbe(rounds + 1, variance, exposure, noise_level, picks, stream)
+        weight = float(grade_to_weight(stream.grades) @ stream.depths / stream.depths.sum())
+        return AdaptiveProbe(rounds + 1, variance, exposure, weight, picks, stream)
 
     def scan(
         self, block: Block, probes: Sequence[AdaptiveProbe], members: NDArray[np.int64] | None

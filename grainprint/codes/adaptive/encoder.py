@@ -16,7 +16,7 @@ from grainprint.codes.adaptive.picks import (
     write_round,
 )
 from grainprint.codes.adaptive.slots import BANDS, SLOT_SIZE, Slots, project
-from grainprint.codes.sensor import Schedule, level_to_byte
+from grainprint.codes.sensor import Schedule
 
 _STEP_BITS = LEVEL_BITS + np.where(np.arange(LEVELS) == 0, 10, 4)
 """With about what it takes to name the slot."""
@@ -42,15 +42,13 @@ class Encoder:
 
     def rounds(self, budget: int) -> Iterator[bytes]:
         schedule = Schedule(budget)
-        header = bytes([level_to_byte(self._pattern.noise_level)])
         while allowance := schedule.allowance():
             # Several times the tiles that the bytes can reach, since the ranking is rough.
             self._transform(32 + (schedule.sent + allowance) // 8)
-            payload = self._next_round(allowance - len(header))
+            payload = self._next_round(allowance)
             if not payload:
                 return
-            yield schedule.spend(header + payload)
-            header = b""
+            yield schedule.spend(payload)
 
     def _transform(self, tile_count: int) -> None:
         tiles = self._waiting[self._tiles_done : tile_count]
