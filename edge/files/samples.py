@@ -73,10 +73,14 @@ def _white_in_use(samples: NDArray[np.uint16]) -> int:
 
 def _widened_from_8_bits(samples: NDArray[np.uint16], white: int) -> NDArray[np.uint8] | None:
     """The 8-bit picture that was saved as these 16 bits, if one was: its luma rounds alike."""
-    step = {255: 1, 65280: 256, 65535: 257}.get(white)
-    if step is None or any((row % step).any() for row in samples):
-        return None
-    return (samples // step).astype(np.uint8)
+    levels = np.arange(256)
+    # Widened by a shift, or stretched to the full range.
+    for widened in (levels * ((white + 1) // 256), np.rint(levels * (white / 255)).astype(int)):
+        original = np.full(2**16, -1, np.int16)
+        original[widened] = levels
+        if all(original[row].min() >= 0 for row in samples):
+            return original.astype(np.uint8)[samples]
+    return None
 
 
 def _luma(rgb: NDArray[Any]) -> NDArray[Any]:

@@ -141,9 +141,9 @@ def test_white_follows_the_bits_in_use(path, top, shift, white):
     assert read_frame(path).white == white
 
 
-@pytest.mark.parametrize("factor", [1, 256, 257])
+@pytest.mark.parametrize("factor", [1, 4, 16, 4095 / 255, 256, 257])
 def test_eight_bits_saved_as_sixteen_read_as_before(path, factor):
-    write_png16(path, RGB.astype(np.uint16) * factor)
+    write_png16(path, np.rint(RGB * float(factor)))
     frame = read_frame(path)
     assert frame.white == 255
     assert np.array_equal(frame.pixels, luma(RGB))
