@@ -4,6 +4,8 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from grainprint.daemon import wire
 from grainprint.daemon.logs import Throttle
@@ -11,6 +13,7 @@ from grainprint.edge.agent.config import AgentConfig
 from grainprint.edge.agent.courier import Courier
 from grainprint.edge.agent.enrolling import changed_settings
 from grainprint.edge.agent.frozen import FreezeDetector
+from grainprint.edge.agent.memory import Compiler, release_freed_memory
 from grainprint.edge.node_client import PreparedQuery
 from grainprint.edge.results import Result
 from grainprint.edge.sources.base import Capture
@@ -29,6 +32,7 @@ class Agent:
     def __init__(self, config: AgentConfig, on_result: Callable[[Result], None]) -> None:
         self._config, self._source = config, config.source
         self.frames = 0
+        self._compiler = Compiler()
         self._freeze = FreezeDetector()
         self._throttle = Throttle()
         self._held: PreparedQuery | None = None
@@ -102,6 +106,8 @@ class Agent:
         self.frames, self._last_frame = self.frames + 1, now
         query = self._code(capture, profile)
         self._sketch(capture, now)
+        del capture
+        release_freed_memory()
         return self._commit(query)
 
     def _affords_frame(self, now: float) -> bool:
@@ -118,21 +124,19 @@ class Agent:
 
     def _code(self, capture: Capture, profile: wire.Profile) -> PreparedQuery:
         client, name = self.courier.client, capture.name
+        labels: dict[str, Any] = {"query_id": capture.id, "source": name, "time": capture.time}
         condition, reason = "unreadable", capture.error.removeprefix(f"{name}: ")
         if self._config.detect_frozen and self._freeze.is_frozen(capture):
             condition, reason = "frozen", "the same picture as the last, with no fresh sensor noise"
         elif capture.frame is not None:
+            work = partial(client.prepare, profile, capture.frame, **labels)
             try:
-                return client.prepare(
-                    profile, capture.frame, query_id=capture.id, source=name, time=capture.time
-                )
+                return self._compiler.run(work, profile, capture.frame)
             except GrainprintError as error:
                 reason = str(error)
             except MemoryError:
                 reason = "too large for this machine's memory or its limit"
-        return client.prepare_condition(
-            condition, reason, query_id=capture.id, source=name, time=capture.time
-        )
+        return client.prepare_condition(condition, reason, **labels)
 
     def _sketch(self, capture: Capture, now: float) -> None:
         """For alerts every frame is sketched, since the frame is gone when its verdict comes."""

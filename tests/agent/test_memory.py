@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 
 from grainprint.camera.simulate import SimulatedSensor
@@ -22,8 +23,8 @@ def test_raw_12_mpx_frames_fit_a_pi_zero_2_w(site):
     sensor = SimulatedSensor(1, (4608, 2592), strength=0.015)
     with (site.folder / "raw").open("wb") as recording:
         for _ in range(7):
-            sensor.expose(bits=10).tofile(recording)
-    rig = {"modes": [(4608, 2592, 10)], "recording": recording.name, "frame_seconds": 0.07}
+            np.pad(sensor.expose(bits=10), [(0, 0), (0, 32)]).tofile(recording)
+    rig = {"modes": [(4608, 2592, 10)], "recording": recording.name, "frame_seconds": 0.1}
     site.configure(source={"kind": "picamera2"}, interval_seconds=0, detect_frozen=False)
     site.serve()
     site.agent("--enroll", "own", "--frames", 6, rig=rig).finish()

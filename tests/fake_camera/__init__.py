@@ -34,7 +34,7 @@ class Rig:
     fault_file: str = ""
     """While this file reads stall, hang, cover or freeze, the camera does so."""
     recording: str = ""
-    """A file of raw frames to play in a loop, which keeps the simulator out of the process."""
+    """A file of raw buffers, padding included, to play in a loop."""
     calls: list = field(default_factory=list)
 
     def __post_init__(self):
@@ -58,8 +58,6 @@ class Rig:
         return f"{order}{bits}_CSI2P" if packed else asked
 
     def expose(self, out, bits, *, raw):
-        if self.recording:
-            return self._play(out)
         fault = self.fault()
         if fault != "freeze" or not self.exposed:
             if self._sensor is None:
@@ -75,12 +73,12 @@ class Rig:
             self.exposed = [*self.exposed[-30:], np.minimum(samples, (1 << bits) - 1)]
         out[:] = self.exposed[-1]
 
-    def _play(self, out):
-        with Path(self.recording).open("rb", buffering=0) as file:
-            count = os.fstat(file.fileno()).st_size // out.nbytes
-            file.seek(self._played % count * out.nbytes)
-            for row in out:
-                file.readinto(row)
+    def play(self, descriptor, size):
+        """Like a real sensor's, these bytes never pass through the process."""
+        with Path(self.recording).open("rb") as file:
+            offset = self._played * size % os.fstat(file.fileno()).st_size
+            os.lseek(descriptor, 0, os.SEEK_SET)
+            os.sendfile(descriptor, file.fileno(), offset, size)
         self._played += 1
 
 

@@ -220,7 +220,9 @@ class Camera:
                 time.sleep(0.05)
             sensor = self._rig.configuration.sensor_config
             for stream, buffer in request.buffers.items():
-                if stream.size == sensor.output_size:
+                if self._rig.recording and stream.role is StreamRole.Raw:
+                    self._rig.play(buffer.planes[0].fd, stream.frame_size)
+                elif stream.size == sensor.output_size:
                     with mmap.mmap(buffer.planes[0].fd, stream.frame_size) as memory:
                         self._fill(memory, stream, sensor.bit_depth)
             request.status = Request.Status.Complete
@@ -241,7 +243,8 @@ class Camera:
         rows[:, width:] = 0xA5
         bits = sensor_bits if is_raw else 8
         self._rig.expose(rows[:height, :width], bits, raw=is_raw)
-        rows[:height, :width] <<= stored_bits - bits
+        if stored_bits > bits:
+            rows[:height, :width] <<= stored_bits - bits
 
 
 class CameraManager:
