@@ -60,4 +60,5 @@ def estimate_fingerprint(frames: Iterable[tuple[str, Frame]]) -> FingerprintEsti
 
 def _leave_out(estimate: FingerprintEstimate) -> None:
     size = describe_geometry(estimate.geometry)
-    warn(f"skipped {estimate.count} of {size}: a fingerprint has one size, the commonest")
+    frames = f"{estimate.count} frame{'s' * (estimate.count != 1)}"
+    warn(f"skipped {frames} of {size}: a fingerprint has one size, the commonest")

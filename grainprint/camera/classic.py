@@ -93,9 +93,9 @@ class FingerprintEstimate:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.count = 0
-        self._products = np.zeros(geometry[::-1], np.float32)
+        self._products: Plane = np.zeros(geometry[::-1], np.float32)
         # Starting at 1 keeps pixels that were never lit near zero.
-        self._squares = np.ones(geometry[::-1], np.float32)
+        self._squares: Plane = np.ones(geometry[::-1], np.float32)
 
     def add(self, levels: NDArray[Any], residual: Plane | None = None) -> None:
         """Add a photo's `grey_levels`, with its residual if that is already at hand."""
@@ -115,4 +115,4 @@ class FingerprintEstimate:
         """Each pixel's relative gain: small signed numbers around 0."""
         if not self.count:
             raise ParameterError("a fingerprint needs at least one photo")
-        return clean(self._products / self._squares)
+        return clean(np.divide(self._products, self._squares))

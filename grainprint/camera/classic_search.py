@@ -119,8 +119,12 @@ class _Photo:
         self._spectrum = clean_spectrum(wavelet_residual(self.levels))
 
     @cached_property
-    def _residual(self) -> Plane:
-        return fft.irfft2(self._spectrum, self.levels.shape)
+    def _weighted(self) -> Plane:
+        """With brightness on this side, the energy stays true where noise and light go together.
+
+        The usual PCE overstates such a photo's chance peaks, which a search would then find.
+        """
+        return fft.irfft2(self._spectrum, self.levels.shape) * self.levels
 
     def pce(self, fingerprint: Plane) -> float:
         """The pattern is a gain, so the residual is compared with brightness × fingerprint."""
@@ -129,17 +133,26 @@ class _Photo:
 
     def locate(self, fingerprint: Plane) -> tuple[float, tuple[int, int]] | None:
         """The PCE and the photo's corner at the best offset, if one fits inside the other."""
-        (height, width), (rows, columns) = self.levels.shape, fingerprint.shape
-        if height <= rows and width <= columns:
-            x, y = best_offset(fingerprint, self._residual * self.levels)
-            return self.pce(fingerprint[y : y + height, x : x + width]), (x, y)
-        if height >= rows and width >= columns:
+        spare = np.subtract(fingerprint.shape, self.levels.shape)
+        if spare.min() >= 0:
+            return _search(fingerprint, self._weighted)
+        if spare.max() <= 0:
             # Other tools often keep only the middle of a fingerprint.
-            x, y = best_offset(self._residual * self.levels, fingerprint)
-            window = np.s_[y : y + rows, x : x + columns]
-            planes = self._residual[window], self.levels[window] * fingerprint
-            return signed_pce(fft.rfft2(planes[0]), fft.rfft2(planes[1]), (rows, columns)), (-x, -y)
+            pce, (x, y) = _search(self._weighted, fingerprint)
+            return pce, (-x, -y)
         return None
+
+
+def _search(whole: Plane, part: Plane) -> tuple[float, tuple[int, int]]:
+    x, y = best_offset(_tamed(whole), part)
+    window = _tamed(whole[y : y + part.shape[0], x : x + part.shape[1]])
+    return signed_pce(fft.rfft2(window), fft.rfft2(part), part.shape), (x, y)
+
+
+def _tamed(plane: Plane) -> Plane:
+    """Without outliers. Over millions of offsets, a hot pixel would meet some speck and pass."""
+    limit = 3 * float(plane[::3, ::3].std())
+    return np.clip(plane, -limit, limit)
 
 
 def _unturned(

@@ -52,6 +52,22 @@ def test_another_sensor_fits_nowhere(sensor, window):
     assert not Reference(sensor.pattern).compare(Frame(photo)).matches
 
 
+def test_a_speck_on_a_hot_pixel_is_no_crop(sensor):
+    sensor.pattern[150, 200] = 0.5
+    photo = np.full((100, 100), 128, np.uint8)
+    photo[40, 60] = 140
+    assert not Reference(sensor.pattern).compare(Frame(photo)).matches
+
+
+def test_a_lamp_in_the_dark_is_no_crop(sensor):
+    scene = np.full(SIZE[::-1], 1, np.float32)
+    scene[30:50, 40:60] = 220
+    photo = SimulatedSensor(2, SIZE).expose(scene, noise=3)[:100, :100]
+    photo[scene[:100, :100] == 1] = 1
+    with pytest.raises(UnusableFrameError, match="dark"):
+        Reference(sensor.pattern).compare(Frame(photo))
+
+
 def test_deep_and_raw_frames_match(sensor):
     colours = np.tile(np.float32([[0.5, 1], [1, 0.3]]), (150, 200))
     raw = Frame(sensor.expose(sensor.scene() * colours, bits=10), white=1023, mosaic=True)

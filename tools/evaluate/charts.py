@@ -33,7 +33,7 @@ def named_against_bytes(report: Mapping[str, Any]) -> Any:
         label = f"{code['code']}: {code['named']} named, median {code['median_bytes']:,.0f} bytes"
         axes.step(sizes, counts, where="post", color=_COLOURS[index], lw=2, label=label)
     if points := report["paper"]["named_against_bytes"]:
-        label = "Valsesia et al. 2015: fixed length, no framing"
+        label = "Valsesia et al. 2015: fixed length, no framing, no same-model floor"
         axes.plot(*zip(*points, strict=True), "o--", color="#555555", ms=3, lw=1.2, label=label)
     axes.axhline(total, color="#999999", lw=0.8)
     axes.set_xscale("log", base=2)

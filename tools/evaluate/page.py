@@ -18,8 +18,9 @@ _TRIALS = {
 }
 _NO_MATCH = ("unknown", "inconclusive", "error")
 _ROC_NOTE = (
-    "Left, single pairs of a photo and a camera. Right, whole searches: a true detection is when "
-    "only the right camera passes, a false acceptance when any wrong one does."
+    "A threshold sweeps the p-values that each query ended with. Left, single pairs of a photo and "
+    "a camera of its size. Right, whole searches: a true detection is when only the right camera "
+    "passes, and a false acceptance when any wrong one does."
 )
 Record = Mapping[str, Any]
 
@@ -69,7 +70,7 @@ def _overview(report: Record) -> Iterator[Element]:
     yield _tag("h2", "Photos named against bytes")
     yield _image(charts.named_against_bytes(report), "Photos named against bytes sent")
     yield _tag("h2", "ROC curves")
-    yield _tag("p", f"Of the scores at each verdict, for cameras of the photo's size. {_ROC_NOTE}")
+    yield _tag("p", _ROC_NOTE)
     yield _image(charts.roc_curves([c["roc"] | {"method": c["code"]} for c in codes]), "ROC curves")
     yield _tag("h2", "Cameras")
     yield _table(
@@ -100,7 +101,7 @@ def _code_section(code: Record) -> Iterator[Element]:
     yield _tag(
         "p",
         "No false match in n questions shows only that the rate is below about 3/n, at 95% "
-        "confidence, and less than that where the same photos are asked again.",
+        "confidence. Photos that are asked again count for less.",
     )
     yield _tag("h3", "Confusion matrix")
     yield _confusion(code)

@@ -113,7 +113,7 @@ def _row(label: str, bits: int, scores: Scores) -> dict[str, Any]:
 
 def _rows(measured: _Measured, trials: list[Trial]) -> Iterator[dict[str, Any]]:
     queries_differ = len({query for _, query in trials}) > 1
-    for scheme, query in trials:
+    for scheme, query in dict.fromkeys(trials):
         label = f"{scheme.label}, {query}" if queries_differ else scheme.label
         yield _row(label, scheme.bits(measured.pixels), measured.tables[scheme, query])
 
@@ -158,7 +158,8 @@ def _named(measured: _Measured, scheme: Projection, rate: float) -> list[int]:
 
 def _measure(dataset: Dataset, trials: set[Trial], scratch: Path) -> _Measured:
     stored: dict[Scheme, list[Any]] = {scheme: [] for scheme, _ in trials}
-    columns, shapes, crops = {}, [], []
+    shapes: list[tuple[int, ...]] = []
+    columns, crops = {}, []
     for name, fingerprint in _fingerprints(dataset, scratch):
         columns[name] = len(shapes)
         shapes.append(fingerprint.plane.shape)

@@ -1,5 +1,6 @@
 """One of the product's codes on a data set, through the client that `identify --db` uses."""
 
+import math
 import shutil
 import statistics
 from collections import Counter
@@ -18,6 +19,7 @@ from grainprint.tools.evaluate.rates import Scores, summarise
 from grainprint.tools.output import progress, warn
 
 _WORST_CASES = 10
+_ROC_FIELDS = ("impostor_pairs", "pair_roc", "search_roc")
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,11 @@ class CodeTrial:
             "trials": {name: _count(trial) for name, trial in trials.items()},
             "cameras": cameras,
             "named_against_bytes": _named_against_bytes(known),
-            "roc": summarise(_scores(answers, names)),
+            "roc": {
+                key: value
+                for key, value in summarise(_scores(answers, names)).items()
+                if key in _ROC_FIELDS
+            },
             "confusion": _confusion(answers),
             "worst_cases": self._worst(trials),
             "results": [self._record(answer) for answer in answers],
@@ -173,12 +179,13 @@ def _named_against_bytes(answers: list[Answer]) -> list[list[int]]:
 
 
 def _scores(answers: list[Answer], names: list[str]) -> Scores:
+    """By p-value, since raw scores after different numbers of rounds don't compare."""
     columns = {name: column for column, name in enumerate(names)}
     # The last column stays empty: it stands for cameras whose enrolment failed.
     values = np.full((len(answers), len(names) + 1), np.nan)
     for row, answer in zip(values, answers, strict=True):
         for candidate in answer.result.candidates:
-            row[columns[candidate.identity]] = candidate.score
+            row[columns[candidate.identity]] = -math.log10(max(candidate.p_value, 1e-300))
     cameras = [answer.query.camera for answer in answers]
     truth = [-1 if camera is None else columns.get(camera, len(names)) for camera in cameras]
     return Scores(values, np.array(truth))
