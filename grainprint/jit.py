@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,9 +15,14 @@ def kernel(function: Function) -> Function:
     Callers check shapes and indices. The cache misses edits to callees in other files, so a
     kernel calls only kernels of its own module.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         # No writable cache folder: slower to start, but a read-only install still works.
         return cast(Function, numba.njit(**options)(function))
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's `intrinsic`, typed as kernels call it: without the typing context."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(definition))

@@ -68,7 +68,7 @@ class Tally:
         )
         evidence = self._code.weigh(probe, standings)
         scanned = slice(None) if self.survivors is None else self.survivors
-        # Earlier looks at dropped entries were already paid for, and must not pass under a new share.
+        # A dropped entry had its look, and must not pass under a later share of the rate.
         self.sigma[:] = -np.inf
         self.sigma[scanned] = evidence.sigma
         self.score[scanned] = evidence.score
@@ -138,7 +138,10 @@ def _rank(tallies: Sequence[Tally | None], depth: int) -> list[Candidate]:
         if leaders.size > depth:
             leaders = np.argpartition(tally.score, -depth)[-depth:]
         rows = zip(
-            leaders, tally.score[leaders].tolist(), tally.sigma[leaders].tolist(), strict=True
+            leaders.tolist(),
+            tally.score[leaders].tolist(),
+            tally.sigma[leaders].tolist(),
+            strict=True,
         )
         for entry, score, sigma in rows:
             if math.isfinite(score):

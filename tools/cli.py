@@ -1,5 +1,7 @@
 """The `grainprint` command: finds the subcommand, and turns failures into messages."""
 
+import atexit
+import gc
 import os
 import sys
 from importlib import import_module
@@ -62,6 +64,9 @@ def cli() -> None:
 
 
 def main() -> None:
+    # Collecting during numba's imports, and again at exit, is a third of a short run.
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # File names need not be valid in the terminal's encoding.
         if hasattr(stream, "reconfigure"):

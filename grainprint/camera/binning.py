@@ -60,7 +60,7 @@ def _bin(frame: Frame, grid: Grid) -> Plane:
 
 @kernel
 def _bin_grey(
-    pixels: NDArray[Any], top: int, left: int, black: float, gain: float, plane: Plane
+    pixels: NDArray[Any], top: int, left: int, black: np.float32, gain: np.float32, plane: Plane
 ) -> None:
     for y in range(plane.shape[0]):
         upper, lower, out = pixels[top + 2 * y, left:], pixels[top + 2 * y + 1, left:], plane[y]
@@ -72,7 +72,7 @@ def _bin_grey(
 
 @kernel
 def _bin_colour(
-    samples: NDArray[Any], top: int, left: int, black: float, gain: float, plane: Plane
+    samples: NDArray[Any], top: int, left: int, black: np.float32, gain: np.float32, plane: Plane
 ) -> None:
     """`samples` holds each row's R, G and B interleaved."""
     for y in range(plane.shape[0]):
@@ -90,7 +90,7 @@ def _bin_colour(
 
 @kernel
 def _bin_mosaic(
-    pixels: NDArray[Any], top: int, left: int, black: float, gain: float, plane: Plane
+    pixels: NDArray[Any], top: int, left: int, black: np.float32, gain: np.float32, plane: Plane
 ) -> None:
     """Any 2×2 cell holds the same four colours, so the sum levels the colour planes.
 

@@ -1,6 +1,6 @@
 """How a frame is cut up: binned 2×2, then split into 64×64 tiles. Part of the stored format."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from grainprint.frame import Geometry
 
@@ -10,7 +10,8 @@ SPAN = 2 * TILE
 """A tile's side, in the frame's pixels."""
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)
+class Grid:
     """The whole tiles that fit a frame, centred so that a half turn maps tiles onto tiles."""
 
     rows: int

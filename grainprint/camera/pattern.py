@@ -54,7 +54,8 @@ class Pattern(ABC):
         """All tiles, the most promising first."""
 
     @abstractmethod
-    def rings(self, tiles: NDArray[np.int64]) -> Rings: ...
+    def rings(self, tiles: NDArray[np.int64]) -> Rings:
+        """New arrays, which the caller may change."""
 
     def all_rings(self) -> Rings:
         return self.rings(np.arange(self.grid.count))

@@ -20,11 +20,12 @@ class SceneWatch:
         tiles = plane_to_tiles(surveyed.brightness, CELLS)
         # A Laplacian ignores shading, which the lens repeats in any scene.
         around = tiles[:, :-2, 1:-1] + tiles[:, 2:, 1:-1] + tiles[:, 1:-1, :-2] + tiles[:, 1:-1, 2:]
-        detail = (tiles[:, 1:-1, 1:-1] - around / 4).reshape(len(tiles), -1)
+        detail = (tiles[:, 1:-1, 1:-1] - around / 4).astype(np.float32).reshape(len(tiles), -1)
         levels = tiles.mean(axis=(1, 2))
+        picture = detail, levels / levels.mean()
         if self._previous is not None:
-            self._compare(*self._previous, detail, levels / levels.mean())
-        self._previous = detail, levels / levels.mean()
+            self._compare(*self._previous, *picture)
+        self._previous = picture
 
     @property
     def fixed_view(self) -> bool:

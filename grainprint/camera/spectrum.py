@@ -33,7 +33,7 @@ _HIGH_PASS_GAIN = (1 - np.outer(_BOX_GAIN, _BOX_GAIN)).ravel()[RING_ORDER]
 FLATTEN = (1 / np.maximum(_HIGH_PASS_GAIN, 0.1)).astype(np.float32)
 
 DEAD_ZONE = 0.6
-"""The variance at which denoising and compression start to erase the pattern along with the noise."""
+"""The variance below which denoising and compression erase the pattern with the noise."""
 _RING_PRIOR = np.exp(-0.03 * np.arange(RINGS)).astype(np.float32)
 _RING_PRIOR[0] = 0.6
 
@@ -49,12 +49,12 @@ def expected_signal(variance: Floats, brightness: Floats, coverage: Floats) -> F
 
 
 def ring_weights(variance: Floats, brightness: Floats, coverage: Floats) -> Floats:
-    """`expected_signal` for (tiles, rings) variances; optics and demosaicing dim the outer rings."""
+    """`expected_signal` per tile and ring; optics and demosaicing dim the outer rings."""
     return expected_signal(variance, brightness[:, None], coverage[:, None]) * _RING_PRIOR
 
 
 def to_rings(tiles: Floats, gains: Floats | None = None) -> tuple[Floats, Floats]:
-    """(n, 64, 64) to (n, rings, 256) coefficients of unit variance, and the variance that they had."""
+    """(n, 64, 64) to (n, rings, 256) coefficients of unit variance, and their former variance."""
     rings = np.empty((len(tiles), RINGS, RING_SIZE), np.float32)
     variance = np.empty((len(tiles), RINGS), np.float32)
     gains = np.ones(TILE * TILE, np.float32) if gains is None else gains

@@ -103,7 +103,7 @@ class CirculantCode(SensorCode[CirculantProbe]):
     def scan(
         self, block: Block, probes: Sequence[CirculantProbe], members: NDArray[np.int64] | None
     ) -> NDArray[np.float32]:
-        """Equal bits less unequal ones. Probes of the same stretch share one pass over the block."""
+        """Equal bits less unequal ones. Probes of one stretch share a pass over the block."""
         rows = block.data.view(np.uint64).reshape(block.width, -1)
         members = np.arange(block.width) if members is None else members
         stretches = defaultdict(list)

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from grainprint.jit import kernel
+from grainprint.jit import intrinsic, kernel
 
 Words = NDArray[np.uint64]
 

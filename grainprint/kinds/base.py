@@ -23,7 +23,7 @@ class View(Generic[Signal]):
     fallback: bool = False
     """Tried only after every other view is ruled out."""
     caveat: str = ""
-    """Set if the view is a guess. Short of a match, the verdict is `inconclusive`, for this reason."""
+    """Set if the view is a guess. Short of a match, it is the reason for `inconclusive`."""
 
 
 @dataclass

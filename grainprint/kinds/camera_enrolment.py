@@ -30,7 +30,7 @@ class _Mode:
     scenes: SceneWatch = field(default_factory=SceneWatch)
     sources: dict[int, str] = field(default_factory=dict)
     """By checksum."""
-    imported: bool = False
+    imported: Frame | None = None
 
 
 def enrol_camera(frames: Iterable[tuple[str, Frame]]) -> Enrolment[Pattern]:
@@ -38,7 +38,7 @@ def enrol_camera(frames: Iterable[tuple[str, Frame]]) -> Enrolment[Pattern]:
     modes: dict[Geometry, _Mode] = {}
     for source, frame in frames:
         try:
-            _add(modes, source, frame, report)
+            _add(modes, source, frame)
         except UnusableFrameError as error:
             report.skipped.append((source, str(error)))
     if not modes:
@@ -53,16 +53,13 @@ def enrol_camera(frames: Iterable[tuple[str, Frame]]) -> Enrolment[Pattern]:
     fingerprint = screened.sum.fingerprint(flat_field=mode.scenes.flat_field)
     report.templates, report.used = [fingerprint], screened.used
     if mode.imported and len(screened.used) == 1:
-        fingerprint.traits = _IMPORTED
-        report.advice = "A fingerprint file's quality can't be measured; try it on a known photo."
+        _report_import(mode.imported, fingerprint, report)
     else:
         _grade(fingerprint, mode, report)
     return report
 
 
-def _add(
-    modes: dict[Geometry, _Mode], source: str, frame: Frame, report: Enrolment[Pattern]
-) -> None:
+def _add(modes: dict[Geometry, _Mode], source: str, frame: Frame) -> None:
     pattern = frame_pattern(frame)
     if pattern.geometry not in modes:
         if len(modes) == _MAX_SIZES:
@@ -76,11 +73,19 @@ def _add(
     mode.sources[checksum] = source
     mode.screened.add(source, pattern)
     mode.scenes.see(pattern.survey)
-    mode.imported |= frame.precomputed
-    if frame.precomputed and frame.geometry != pattern.geometry:
+    if frame.precomputed:
+        mode.imported = frame
+
+
+def _report_import(frame: Frame, fingerprint: PooledPattern, report: Enrolment[Pattern]) -> None:
+    fingerprint.traits = _IMPORTED
+    report.advice = "A fingerprint file's quality can't be measured; try it on a known photo."
+    if frame.geometry != fingerprint.geometry:
+        # Reading a MATLAB file row by row transposes it, which no turn undoes.
+        report.templates += enrol_camera([("", Frame(frame.pixels.T))]).templates
         report.warnings.append(
-            f"{source} is taller than wide. If it was saved transposed, nothing will match it; "
-            "`grainprint compare` tells."
+            "The fingerprint is taller than wide, so it may have been saved transposed; "
+            "it was enrolled both ways."
         )
 
 

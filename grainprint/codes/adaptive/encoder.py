@@ -22,6 +22,8 @@ _STEP_BITS = LEVEL_BITS + np.where(np.arange(LEVELS) == 0, 10, 4)
 """With about what it takes to name the slot."""
 _EVIDENCE_PER_BIT = np.minimum.accumulate(PICK_COUNTS * MAGNITUDES**2 / _STEP_BITS)
 _USELESS_WEIGHT = 1e-3
+_BATCH = 32
+"""Tiles transformed at a time: few enough to stay in cache."""
 
 
 class Encoder:
@@ -32,7 +34,7 @@ class Encoder:
         self._slot_of = np.full((pattern.grid.count, BANDS), -1)
         self._slot_of[slots.tile, slots.band] = np.arange(len(slots.tile))
         ranking = pattern.ranking()
-        self._waiting = ranking[self._slot_of[ranking, 0] >= 0]
+        self._ranking = ranking[self._slot_of[ranking, 0] >= 0]
         self._tiles_done = 0
         # One row for each slot that is transformed, in the order of the ranking.
         self._projections = np.empty((len(slots.tile), SLOT_SIZE), np.float32)
@@ -43,23 +45,23 @@ class Encoder:
     def rounds(self, budget: int) -> Iterator[bytes]:
         schedule = Schedule(budget)
         while allowance := schedule.allowance():
-            # Several times the tiles that the bytes can reach, since the ranking is rough.
-            self._transform(32 + (schedule.sent + allowance) // 8)
+            # About twice the tiles that the bytes can reach, since the ranking is rough.
+            wanted = min(_BATCH + (schedule.sent + allowance) // 16, len(self._ranking))
+            while self._tiles_done < wanted:
+                self._transform(self._ranking[self._tiles_done : wanted][:_BATCH])
             payload = self._next_round(allowance)
             if not payload:
                 return
             yield schedule.spend(payload)
 
-    def _transform(self, tile_count: int) -> None:
-        tiles = self._waiting[self._tiles_done : tile_count]
-        if not tiles.size:
-            return
+    def _transform(self, tiles: NDArray[np.int64]) -> None:
         self._tiles_done += tiles.size
         values, weights = self._pattern.rings(tiles)
         numbers = self._slot_of[tiles].ravel()
         held = numbers >= 0
         numbers = numbers[held]
-        weighted = (values * weights[..., None]).reshape(-1, SLOT_SIZE)[held]
+        values *= weights[..., None]
+        weighted = values.reshape(-1, SLOT_SIZE)[held]
         rows = slice(len(self._numbers), len(self._numbers) + len(numbers))
         self._projections[rows] = project(weighted, self._slots.flips[numbers])
         slot_weights = np.sqrt(np.square(weights).reshape(len(held), -1).mean(axis=1))[held]

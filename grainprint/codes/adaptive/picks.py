@@ -4,7 +4,7 @@ Picks form a tournament. Level 0 names the largest of each 256 coefficients. Eac
 the groups, and names the largest in each half that has no pick yet, so no coefficient comes twice.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +18,12 @@ MAGNITUDES = np.array([3.044, 2.611, 2.365, 2.098, 1.807, 1.490, 1.146, 0.792, 0
 """A pick's mean size at each level, for standard normal coefficients."""
 PICK_COUNTS = np.array([8] + [4 << level for level in range(1, LEVELS)])
 LEVEL_BITS = PICK_COUNTS * (LEVELS - np.arange(LEVELS))
+_BITS_TO_DEPTH = np.cumsum([0, *LEVEL_BITS])
 BUNDLE = 8
 """Picks come in multiples of this that share a slot and a level."""
 GRADES = 64
 _WORDS = SLOT_SIZE // 64
+_SHIFTS = np.arange(16)[:, None]
 
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
@@ -75,13 +77,18 @@ def write_round(
     """Take ascending `slots`, found at `rows` of `projections`, from one depth to a greater one."""
     if not (len(slots) and (before < after).all() and before.min() >= 0 and after.max() <= LEVELS):
         raise ValueError("expected slots whose depths grow within the levels")
+    if projections.shape[1] != SLOT_SIZE or not 0 <= rows.min() <= rows.max() < len(projections):
+        raise ValueError(f"expected rows of {SLOT_SIZE} projections")
     gaps = np.diff(slots, prepend=-1) - 1
-    shift = int(np.argmin([(gaps >> bits).sum() + bits * len(gaps) for bits in range(16)]))
+    shift = int(np.argmin(((gaps >> _SHIFTS) + _SHIFTS).sum(axis=1)))
     fresh = grades[before == 0]
-    base = int(np.median(fresh)) if fresh.size else 0
-    most_bits = 64 + (gaps >> shift).sum() + len(slots) * (32 + 2 * GRADES + LEVEL_BITS.sum())
+    base = int(np.sort(fresh)[fresh.size // 2]) if fresh.size else 0
+    pick_bits = (_BITS_TO_DEPTH[after] - _BITS_TO_DEPTH[before]).sum()
+    most_bits = 16 + (gaps >> shift).sum() + len(slots) * (32 + 2 * GRADES) + pick_bits
     bits = np.zeros(most_bits, np.uint8)
-    length = _write(projections[rows], gaps, before, after, grades - base, shift, base, bits)
+    length = _write(
+        projections.view(np.int32), rows, gaps, before, after, grades - base, shift, base, bits
+    )
     return np.packbits(bits[:length]).tobytes()
 
 
@@ -89,9 +96,7 @@ def read_round(payload: bytes, slot_count: int, stream: Stream) -> tuple[Picks, 
     bits = np.unpackbits(np.frombuffer(payload, np.uint8))
     known = len(stream.slots)
     room = min(slot_count, known + bits.size // int(LEVEL_BITS[0]))
-    grown = Stream(*(np.zeros((room, *part.shape[1:]), part.dtype) for part in stream))
-    for new, old in zip(grown, stream, strict=True):
-        new[:known] = old
+    grown = Stream._make(_lengthened(part, room) for part in stream)
     most = bits.size // BUNDLE
     picks = Picks(
         np.empty((most, BUNDLE), np.uint16),
@@ -102,8 +107,14 @@ def read_round(payload: bytes, slot_count: int, stream: Stream) -> tuple[Picks, 
     bundles, known = _read(bits, slot_count, known, *grown, _BUNDLE_WEIGHTS, *picks)
     if bundles <= 0:
         raise ProtocolError("a round of the adaptive code is malformed")
-    kept = Picks(*(part[:bundles].copy() for part in picks))
-    return kept, Stream(*(part[:known] for part in grown))
+    kept = Picks._make(part[:bundles].copy() for part in picks)
+    return kept, Stream._make(part[:known] for part in grown)
+
+
+def _lengthened(array: NDArray[Any], length: int) -> NDArray[Any]:
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
 @kernel
@@ -120,8 +131,27 @@ def _put_unary(bits: Bytes, at: int, value: int) -> int:
 
 
 @kernel
+def _play_off(float_bits: NDArray[np.int32], tree: NDArray[np.int32]) -> None:
+    """Node n holds the larger of nodes 2n and 2n+1.
+
+    Floats of one sign order as their bits do. A leaf gives up its lowest bits to carry its index
+    and sign, so that a plain maximum plays each match.
+    """
+    leaves = tree[SLOT_SIZE:]
+    for leaf in range(SLOT_SIZE):
+        leaves[leaf] = float_bits[leaf] & 0x7FFFF000 | 2 * leaf | (float_bits[leaf] < 0)
+    size = SLOT_SIZE // 2
+    while size >= BUNDLE:
+        winners, players = tree[size : 2 * size], tree[2 * size : 4 * size]
+        for node in range(size):
+            winners[node] = max(players[2 * node], players[2 * node + 1])
+        size //= 2
+
+
+@kernel
 def _write(
-    projections: NDArray[np.float32],
+    float_bits: NDArray[np.int32],
+    rows: Integers,
     gaps: Integers,
     before: Integers,
     after: Integers,
@@ -131,25 +161,18 @@ def _write(
     bits: Bytes,
 ) -> int:
     at = _put(bits, _put(bits, 0, shift, 4), base, 6)
-    # A knock-out tree: node n's children are 2n and 2n+1, and it holds their winner.
-    winners, sizes = np.empty(2 * SLOT_SIZE, np.int16), np.empty(2 * SLOT_SIZE, np.float32)
+    tree = np.empty(2 * SLOT_SIZE, np.int32)
     for index in range(gaps.size):
         at = _put(bits, _put_unary(bits, at, gaps[index] >> shift), gaps[index], shift)
         at = _put_unary(bits, at, after[index] - before[index] - 1)
         if before[index] == 0:
             offset = offsets[index]
             at = _put_unary(bits, at, 2 * offset - 1 if offset > 0 else -2 * offset)
-        values = projections[index]
-        for leaf in range(SLOT_SIZE):
-            winners[SLOT_SIZE + leaf], sizes[SLOT_SIZE + leaf] = leaf, abs(values[leaf])
-        for node in range(SLOT_SIZE - 1, BUNDLE - 1, -1):
-            child = 2 * node + (sizes[2 * node + 1] > sizes[2 * node])
-            winners[node], sizes[node] = winners[child], sizes[child]
+        _play_off(float_bits[rows[index]], tree)
         for level in range(before[index], after[index]):
             for node in range(BUNDLE << level, 2 * BUNDLE << level):
-                if level == 0 or winners[node] != winners[node // 2]:
-                    at = _put(bits, at, winners[node], 8 - level)
-                    at = _put(bits, at, 1 if values[winners[node]] < 0 else 0, 1)
+                if level == 0 or tree[node] != tree[node // 2]:
+                    at = _put(bits, at, tree[node], LEVELS - level)
     return at
 
 

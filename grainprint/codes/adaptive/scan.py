@@ -10,12 +10,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from grainprint.codes.adaptive.picks import BUNDLE, Bytes, Integers, Picks
 from grainprint.codes.adaptive.slots import SLOT_SIZE
-from grainprint.jit import kernel
+from grainprint.jit import intrinsic, kernel
 
 _SPARSE = 48
 """Fewer survivors than one in this many are cheaper to look up than to scan."""
