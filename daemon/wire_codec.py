@@ -18,6 +18,7 @@ from grainprint.errors import ProtocolError
 Record = TypeVar("Record")
 _Reader = Callable[[Any], Any]
 _MAX_ITEMS = 1 << 16
+_fields = cache(dataclasses.fields)
 
 
 class Within(NamedTuple):
@@ -28,7 +29,7 @@ class Within(NamedTuple):
 
 
 def to_array(record: Any) -> list[Any]:
-    fields = dataclasses.fields(record)
+    fields = _fields(type(record))  # type: ignore[arg-type]
     values = [getattr(record, field.name) for field in fields]
     while values and values[-1] == fields[len(values) - 1].default:
         values.pop()

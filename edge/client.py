@@ -10,7 +10,7 @@ from typing import Any, Self, TypedDict, Unpack
 from grainprint.daemon import limits, wire
 from grainprint.edge import enrolment
 from grainprint.edge.link import Link, Meter, OverBudgetError, new_id
-from grainprint.edge.photos import Photo, expand, frames_of, map_in_order
+from grainprint.edge.photos import OUT_OF_MEMORY, Photo, expand, frames_of, map_in_order
 from grainprint.edge.queries import (
     Coder,
     QueryOptions,
@@ -23,6 +23,9 @@ from grainprint.edge.queries import (
 from grainprint.edge.results import EnrolmentReport, Event, Result
 from grainprint.errors import InputError, ParameterError, RefusedError, UnusableFrameError
 from grainprint.frame import Frame
+
+_ONE_QUERY_CAUSES = ("malformed", "internal", "forgotten")
+"""Refusals that the next photo may not meet, so that a batch goes on."""
 
 
 class Options(TypedDict, total=False):
@@ -164,7 +167,7 @@ class Client:
         except (InputError, ParameterError) as error:
             return _error(source, str(error))
         except MemoryError:
-            return _error(source, "too large for this machine's memory or its limit")
+            return _error(source, OUT_OF_MEMORY)
         return result or _error(source, "holds no frame")
 
     def _judge(self, options: QueryOptions, source: str, frames: Iterable[Frame]) -> Result | None:
@@ -180,7 +183,9 @@ class Client:
         meter = Meter(opening.budget)
         try:
             result = Result.of(source, self._ask_afresh(coder, opening, meter, signal))
-        except OverBudgetError as error:
+        except (OverBudgetError, RefusedError) as error:
+            if isinstance(error, RefusedError) and error.cause not in _ONE_QUERY_CAUSES:
+                raise
             result = Result(source, "error", str(error))
         return replace(result, bytes_sent=meter.spent)
 

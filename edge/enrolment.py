@@ -54,6 +54,7 @@ def enrol(
     report = EnrolmentReport(
         name, geometries, made.used, skipped, made.quality, made.advice, list(made.warnings)
     )
+    report.added = mode == "add"
     relatives: dict[str, None] = {}
     for geometry in set(geometries) & set(coder.profile.geometries):
         template = made.templates[[entry.geometry for entry in entries].index(geometry)]

@@ -14,6 +14,7 @@ from grainprint.frame import Frame
 Photo = Frame | str | os.PathLike[str]
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+OUT_OF_MEMORY = "too large for this machine's memory or its limit"
 
 
 def expand(photos: Photo | Iterable[Photo]) -> Iterator[tuple[str, Frame | Path]]:
@@ -44,7 +45,7 @@ def frames_of(
         except (InputError, MissingExtraError) as error:
             on_unreadable(source, str(error).removeprefix(f"{photo}: "))
         except MemoryError:
-            on_unreadable(source, "too large for this machine's memory or its limit")
+            on_unreadable(source, OUT_OF_MEMORY)
 
 
 def map_in_order(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:

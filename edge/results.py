@@ -97,6 +97,8 @@ class EnrolmentReport:
     advice: str
     warnings: list[str] = field(default_factory=list)
     bytes_sent: int = 0
+    added: bool = False
+    """To what the name held, which the quality and advice don't count."""
 
     def as_json(self) -> dict[str, Any]:
         return {

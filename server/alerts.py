@@ -89,7 +89,7 @@ class Watch:
             if streak < (rule.frames_to_raise if faulty else _FRAMES_TO_CLEAR):
                 node.streaks[rule.alert] = streak
             else:
-                reason = f"{rule.raised} ({verdict.reason})" if faulty else rule.cleared
+                reason = f"{rule.raised}; last frame: {verdict.reason}" if faulty else rule.cleared
                 self._change(node, rule.alert, faulty, reason)
 
     def check_silence(self) -> None:

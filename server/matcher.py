@@ -24,7 +24,6 @@ from grainprint.server.requests import Peer, Request
 from grainprint.server.scanning import scan_waiting
 from grainprint.server.search import Searcher
 from grainprint.server.store import Dictionary, UnknownNameError
-from grainprint.sketch import check_preview
 
 _log = logging.getLogger(__name__)
 QUERY_BOUNDS = Bounds(4096, 512 << 20, 32, 256 << 20)
@@ -241,6 +240,9 @@ class Matcher:
         if isinstance(message, wire.Heartbeat):
             node.interval, node.counters = message.interval, dict(message.counters)
         else:
+            # Imported late, since it brings scipy.fft, and `identify --db` should start quickly.
+            from grainprint.sketch import check_preview
+
             check_preview(message.data)
             self.log.add_sketch(name, request_id, message.time or int(time.time()), message.data)
         return wire.Done(self._profile.tag, self._watch.save(node))

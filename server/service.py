@@ -1,6 +1,7 @@
 """The matcher as a service: one loop that receives, answers a batch, and replies."""
 
 import logging
+import resource
 import socket as sockets
 import time
 from collections.abc import Callable
@@ -44,6 +45,7 @@ def serve(load_config: Callable[[], MatcherConfig]) -> None:
     config = load_config()
     start_logging(config.log_level)
     signals, notifier = Signals(), Notifier()
+    allow_many_connections()
     with closing(Service(config)) as service:
         status = f"listening on {service.endpoint}"
         _log.info("%s (%s)", status, "CURVE" if config.keys else "plain text, local only")
@@ -60,6 +62,13 @@ def serve(load_config: Callable[[], MatcherConfig]) -> None:
             notifier.watchdog()
         notifier.stopping()
     _log.info("stopped")
+
+
+def allow_many_connections() -> None:
+    """The usual soft limit of 1,024 open files would also be a limit on nodes."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))
 
 
 class Service:

@@ -75,12 +75,15 @@ def print_enrolment(report: EnrolmentReport, as_json: bool) -> None:
         print_json(report.as_json())
     else:
         sizes = ", ".join(map(describe_geometry, report.geometries))
-        quality = f"; quality {report.quality}" if report.quality else ""
+        frames = counted(len(report.used), "frame")
+        done, graded = f"Enrolled {report.identity} from {frames}", "quality"
+        if report.added:
+            done, graded = f"Added {frames} to {report.identity}", "their quality alone is"
+        quality = f"; {graded} {report.quality}" if report.quality else ""
         lines = [
-            f"Enrolled {report.identity} from {counted(len(report.used), 'frame')} ({sizes})"
-            f"{quality}; {report.bytes_sent:,} bytes sent.",
+            f"{done} ({sizes}){quality}; {report.bytes_sent:,} bytes sent.",
             *(f"  Skipped {source}: {reason}" for source, reason in report.skipped),
-            *([f"  Next: {report.advice}"] if report.advice else []),
+            *([f"  {report.advice}"] if report.advice else []),
         ]
         for line in lines:
             click.echo(printable(line))

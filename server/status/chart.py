@@ -1,5 +1,6 @@
 """A node's scores over time, as inline SVG."""
 
+import math
 from collections.abc import Sequence
 
 from grainprint.daemon.records import iso_time
@@ -14,8 +15,7 @@ _STRIP = 98
 
 def score_chart(points: Sequence[Point]) -> Markup:
     scores = [point.score for point in points if point.score is not None]
-    low = min([0.0, *scores])
-    high = max([low + 1e-9, *scores]) if scores else 1.0
+    low, high = math.floor(min([0, *scores])), math.ceil(max([1, *scores]))
     first, last = min(point.time for point in points), max(point.time for point in points)
 
     def across(index: int, time: int) -> float:

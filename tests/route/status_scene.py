@@ -77,5 +77,5 @@ if __name__ == "__main__":
         simulate_fleet(Path(folder))
         with serving(Path(folder), status=("127.0.0.1", 0)) as service:
             fetch(f"{service.status_url}sketches/1.png")
-            view = ["--hide-scrollbars", "--window-size=1280,1180"]
+            view = ["--hide-scrollbars", "--window-size=1280,1150"]
             browse(service.status_url, f"--screenshot={Path(sys.argv[1]).absolute()}", *view)

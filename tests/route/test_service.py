@@ -11,11 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 import zmq
 
 from grainprint import connect
+from grainprint.codes import CODES, load_code
 from grainprint.daemon import keys, limits, wire
 from grainprint.edge.client import Client
 from grainprint.edge.link import new_id
@@ -23,6 +25,9 @@ from grainprint.edge.node_client import NodeClient
 from grainprint.edge.socket_link import SocketLink
 from grainprint.errors import ConfigError, LinkError, RefusedError
 from grainprint.server import webhook
+from grainprint.server.warmup import warm_up
+from grainprint.tools.bench import service as bench
+from grainprint.tools.bench.measure import Options
 from grainprint.tools.matcher_process import MatcherProcess
 from tests.route.helpers import (
     eventually,
@@ -312,3 +317,17 @@ def test_identify_works_on_a_read_only_dictionary(db, tmp_path):
         subprocess.run(["chmod", "-R", "u+w", db], check=True)
     assert done.stdout == b"south 1\n", done.stderr
     assert {path: path.read_bytes() for path in db.rglob("*") if path.is_file()} == before
+
+
+@pytest.mark.parametrize(("kind", "code"), [(kind, code) for kind in CODES for code in CODES[kind]])
+def test_every_code_can_be_warmed_up(kind, code):
+    assert warm_up(
+        SimpleNamespace(profile=SimpleNamespace(kind=kind), code=load_code(kind, code, 1))
+    )
+
+
+@pytest.mark.soak
+def test_the_benchmark_runs_and_its_fleet_loses_nothing():
+    figures = {figure.name: figure for figure in bench.run(Options(quick=True))}
+    assert figures["fleet: verdicts"].value > 0
+    assert figures["fleet: lost, doubled or wrong"].value == 0

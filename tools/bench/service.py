@@ -1,7 +1,6 @@
 """The whole route: `identify` on a folder, a fleet over CURVE, and start-up."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -22,6 +21,7 @@ from grainprint.edge.node_client import NodeClient, PreparedQuery
 from grainprint.edge.socket_link import SocketLink
 from grainprint.errors import GrainprintError
 from grainprint.frame import Frame
+from grainprint.server.service import allow_many_connections
 from grainprint.tools.api import connect
 from grainprint.tools.bench.measure import Figure, Options, best_times_ms
 from grainprint.tools.matcher_process import MatcherProcess
@@ -111,9 +111,7 @@ def _fleet(folder: Path, agents: int, seconds: float) -> Iterator[Figure]:
     }
     with keys.editing_allow_list(folder / keys.ALLOW_LIST_FILE) as grants:
         grants += [keys.Grant(name, key.public) for name, key in node_keys.items()]
-    # Each link has a dozen descriptors, which 200 of them can't get under the usual limit.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 8192)), hard))
+    allow_many_connections()
     with MatcherProcess.on_loopback(db, "--keys", folder) as matcher:
         nodes = [
             NodeClient(SocketLink(matcher.endpoint, key, connect_seconds=30), name)

@@ -38,9 +38,9 @@ def command() -> None:
 @click.argument("folder", metavar="[DIR]", type=click.Path(path_type=Path), default="keys")
 @json_option
 def init(folder: Path, as_json: bool) -> None:
-    """On the matcher: make its key and allow-list in DIR (default: keys).
+    """On the matcher: make its key and allow-list.
 
-    If they exist, it only prints the public key again.
+    They go in DIR, by default `keys`. If they exist, it only prints the public key again.
 
     \b
     Example:
@@ -121,7 +121,7 @@ def allow(name: str, key: str, folder: Path, admin: bool) -> None:
 @click.argument("name")
 @_folder_option
 def revoke(name: str, folder: Path) -> None:
-    """On the matcher: refuse NAME's key from now on, also on open connections.
+    """On the matcher: refuse NAME's key. It takes effect at once, also on open connections.
 
     \b
     Example:
