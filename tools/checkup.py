@@ -64,7 +64,7 @@ def _check_cache() -> Finding:
     # The places that numba tries, in its order.
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    package = Path(sys.modules["grainprint"].__path__[0])
+    package = Path(sys.modules["grainprint"].__path__[0], "__pycache__")
     places = [*([Path(chosen)] if chosen else []), package, Path(user, "numba")]
     if place := next(filter(_is_writable, places), None):
         return Finding("cache", "ok", f"compiled kernels are kept under {place}")

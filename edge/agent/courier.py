@@ -38,7 +38,7 @@ class Courier(threading.Thread):
         self._link = open_link(config.server, config.key)
         self.client = NodeClient(self._link, config.node, config.query)
         self.budget = Budget(spool, config.daily_bytes, config.node, config.heartbeat_seconds)
-        self.profile = _cached_profile(spool)
+        self.profile = cached_profile(spool)
         """What frames are coded with; None until the first contact."""
         self.counters: Callable[[], dict[str, int]] | None = None
         """Set only while the source works: a node with a dead camera must look offline."""
@@ -58,6 +58,13 @@ class Courier(threading.Thread):
         self._bytes_counted = self._internal_errors = 0
         self._throttle = Throttle()
         self._wake, self._stopping = threading.Event(), threading.Event()
+
+    @property
+    def sketch_due(self) -> tuple[bytes, float] | None:
+        sketch = self.sketch if self.sketch_wanted else None
+        # Verdicts matter more, so a sketch leaves room for one.
+        fits = sketch and self.budget.allows(len(sketch[0]) + self._config.query.max_bytes)
+        return sketch if fits else None
 
     def wake(self) -> None:
         self._wake.set()
@@ -181,10 +188,7 @@ class Courier(threading.Thread):
         return result
 
     def _send_sketch(self) -> bool:
-        if not self.sketch_wanted or (sketch := self.sketch) is None:
-            return False
-        # Verdicts matter more, so a sketch leaves room for one.
-        if not self.budget.allows(len(sketch[0]) + self._config.query.max_bytes):
+        if (sketch := self.sketch_due) is None:
             return False
         try:
             self.client.send_sketch(*sketch)
@@ -216,7 +220,7 @@ class Courier(threading.Thread):
         self.in_touch, self._announced, self.trouble = False, False, str(error)
 
 
-def _cached_profile(spool: Spool) -> wire.Profile | None:
+def cached_profile(spool: Spool) -> wire.Profile | None:
     """None also if another release wrote it, and this one can't use it."""
     try:
         profile = wire.decode(spool.note("profile") or b"", wire.REPLIES)[1]

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 class Agent:
     def __init__(self, config: AgentConfig, on_result: Callable[[Result], None]) -> None:
         self._config, self._source = config, config.source
+        self._source.crash_marker = config.state_dir / "reading"
         self.frames = 0
         self._compiler = Compiler()
         self._freeze = FreezeDetector()
@@ -81,7 +82,7 @@ class Agent:
     def drained(self) -> bool:
         """Every frame that the source holds has its verdict."""
         # In this order, since a code that is withdrawn makes its frame wait again.
-        if self._held or self.spool.count:
+        if self._held or self.spool.count or self.courier.sketch_due:
             return False
         return not self._source.has_waiting(self.spool.done)
 

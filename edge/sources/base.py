@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 from grainprint.daemon.wire import ID_BYTES
@@ -46,6 +47,8 @@ class Source(ABC):
         """Seconds from one frame to the next."""
         self.skipped = 0
         """Frames that were due, but passed by before the agent came for them."""
+        self.crash_marker: Path | None = None
+        """A file for `crash_guard`, if the source decodes what others wrote."""
 
     @abstractmethod
     def open(self) -> dict[str, str]:

@@ -12,6 +12,7 @@ from grainprint.daemon.config import Table
 from grainprint.daemon.logs import Throttle
 from grainprint.edge.files import find_files, read_frame
 from grainprint.edge.sources.base import Capture, Source, SourceError, stable_id
+from grainprint.edge.sources.crash_guard import guarded
 from grainprint.errors import GrainprintError
 
 KEYS = ("path", "settle_seconds")
@@ -129,7 +130,8 @@ class FolderSource(Source):
     def _read(self, pending: _Pending) -> Capture | None:
         frame, problem = None, ""
         try:
-            frame = read_frame(pending.path)
+            with guarded(self.crash_marker, pending.id):
+                frame = read_frame(pending.path)
         except GrainprintError as error:
             problem = str(error)
         if self._identify(pending.path) != (pending.id, pending.modified):

@@ -1,5 +1,7 @@
 import io
 import os
+import subprocess
+import sys
 import time
 from types import SimpleNamespace
 
@@ -110,3 +112,19 @@ def test_fresh_noise_is_not_frozen_however_still_or_blank_the_view():
     black = np.zeros((240, 320), np.uint8)
     pictures = [SENSOR.expose(scene, noise=0.3) for _ in range(3)]
     assert not any(frozen_flags(*pictures, black, black, black[:9, :9], black[:9, :9]))
+
+
+def test_a_file_that_keeps_killing_the_agent_gets_an_error(tmp_path, watch):
+    (tmp_path / "a.jpg").write_bytes(jpeg())
+    watch.source.crash_marker = marker = tmp_path / ".reading"
+    (capture,) = watch(3)
+    assert capture.frame is not None and marker.read_bytes() == b""
+    program = (
+        "import os, pathlib, sys; from grainprint.edge.sources.crash_guard import guarded\n"
+        "with guarded(pathlib.Path(sys.argv[1]), bytes.fromhex(sys.argv[2])): os._exit(9)"
+    )
+    for _ in range(3):
+        assert subprocess.call([sys.executable, "-c", program, marker, capture.id.hex()]) == 9
+    watch.done.clear()
+    (capture,) = watch(30)
+    assert capture.frame is None and "died 3 times reading it" in capture.error
