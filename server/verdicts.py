@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from grainprint.codes.base import Code, Standings
+from grainprint.codes.base import Code, Evidence, Standings
 
 _CONTENDERS = 64
 """Entries ranked, at least. A name can hold several, so there are more than `top` asks for."""
+_CROWD = 512
+"""Above this many candidates, dropped ones ride along until they are the majority: picking out
+the rest would cost more than it saves, and whole galleries can share a scan with other queries."""
 _PLAUSIBLE_RIVAL = 0.05
 """A runner-up whose chance of being noise is below this earns another round."""
 
@@ -57,6 +60,8 @@ class Tally:
         self._totals = np.zeros((code.statistic_count, count), np.float32)
         self._traits = traits
         self._kinship = kinship
+        self._alive: NDArray[np.bool_] | None = None
+        """Which of the scanned entries haven't been dropped; None means all."""
 
     def add(
         self, probe: Any, statistics: NDArray[np.float32], progress: float, *, prune: bool = True
@@ -67,18 +72,40 @@ class Tally:
             self._totals, self._traits, self._kinship, progress, self.names, self.survivors
         )
         evidence = self._code.weigh(probe, standings)
-        scanned = slice(None) if self.survivors is None else self.survivors
-        # A dropped entry had its look, and must not pass under a later share of the rate.
-        self.sigma[:] = -np.inf
-        self.sigma[scanned] = evidence.sigma
-        self.score[scanned] = evidence.score
-        self.ruled_out[scanned] = evidence.ruled_out
+        self._note(evidence)
         self.rate_share = evidence.rate_share
-        if prune and not evidence.survives.all():
-            kept = np.flatnonzero(evidence.survives)
-            self.survivors = kept if self.survivors is None else self.survivors[kept]
-            self._totals, self._traits = self._totals[:, kept], self._traits[:, kept]
-            self._kinship = self._kinship[kept]
+        if prune:
+            self._prune(evidence.survives)
+
+    def _note(self, evidence: Evidence) -> None:
+        sigma, score, ruled_out = evidence.sigma, evidence.score, evidence.ruled_out
+        scanned = slice(None) if self.survivors is None else self.survivors
+        if self._alive is not None:
+            sigma = np.where(self._alive, sigma, np.float32(-np.inf))
+            score = np.where(self._alive, score, self.score[scanned])
+            ruled_out = ruled_out & self._alive | self.ruled_out[scanned] & ~self._alive
+        # A dropped entry had its look, and must not pass under a later share of the rate.
+        self.sigma.fill(-np.inf)
+        self.sigma[scanned], self.score[scanned], self.ruled_out[scanned] = sigma, score, ruled_out
+
+    def _prune(self, survives: NDArray[np.bool_]) -> None:
+        alive = survives if self._alive is None else survives & self._alive
+        count = np.count_nonzero(alive)
+        if count == alive.size:
+            return
+        if count > _CROWD and 2 * count > alive.size:
+            self._alive = alive
+            return
+        kept, self._alive = np.flatnonzero(alive), None
+        self.survivors = kept if self.survivors is None else self.survivors[kept]
+        # Unlike an index, `take` keeps rows contiguous, which every later pass depends on.
+        self._totals, self._traits = self._totals.take(kept, 1), self._traits.take(kept, 1)
+        self._kinship = self._kinship[kept]
+
+    def p_value(self, sigma: float, views: int) -> float:
+        """A union bound over views, entries and (through the share) rounds and turns."""
+        tries = views * len(self.names) / self.rate_share
+        return min(1.0, tries * math.erfc(sigma / math.sqrt(2)) / 2)
 
     @property
     def settled(self) -> bool:
@@ -101,6 +128,9 @@ def decide(
     `tallies` has an item per view, None until its first round. `more_available` says that an
     unsettled view can still send. `unreachable` names the shards that were left out of the tallies.
     """
+    all_ruled_out = all(tally is not None and tally.ruled_out.all() for tally in tallies)
+    if more_available and not (unreachable or all_ruled_out or _any_passes(tallies, rate)):
+        return None  # Most rounds end here, without the cost of a ranking.
     ranking = _rank(tallies, max(8 * top, _CONTENDERS))
     passing = [candidate for candidate in ranking if candidate.p_value <= rate]
     if unreachable:
@@ -119,7 +149,7 @@ def decide(
         if more_available and any(other.p_value <= _PLAUSIBLE_RIVAL for other in close):
             return None
         return Decision("match", "", [best, *others][:top])
-    if all(tally is not None and tally.ruled_out.all() for tally in tallies):
+    if all_ruled_out:
         return Decision("unknown", "an enrolled identity would have shown by now", ranking[:top])
     if more_available:
         return None
@@ -127,13 +157,19 @@ def decide(
     return Decision("inconclusive", reason, ranking[:top])
 
 
+def _any_passes(tallies: Sequence[Tally | None], rate: float) -> bool:
+    return any(
+        tally.p_value(float(tally.sigma.max()), len(tallies)) <= rate
+        for tally in tallies
+        if tally is not None and tally.sigma.size
+    )
+
+
 def _rank(tallies: Sequence[Tally | None], depth: int) -> list[Candidate]:
     found = []
     for view, tally in enumerate(tallies):
         if tally is None or not len(tally.names):
             continue
-        # A union bound over views, entries and (through the share) rounds and turns.
-        tries = len(tallies) * len(tally.names) / tally.rate_share
         leaders = np.arange(len(tally.names))
         if leaders.size > depth:
             leaders = np.argpartition(tally.score, -depth)[-depth:]
@@ -145,7 +181,7 @@ def _rank(tallies: Sequence[Tally | None], depth: int) -> list[Candidate]:
         )
         for entry, score, sigma in rows:
             if math.isfinite(score):
-                p_value = min(1.0, tries * math.erfc(sigma / math.sqrt(2)) / 2)
+                p_value = tally.p_value(sigma, len(tallies))
                 found.append(Candidate(tally.names[entry], score, p_value, view))
     best_per_name: dict[str, Candidate] = {}
     for candidate in sorted(found, key=lambda candidate: -candidate.score):

@@ -56,8 +56,10 @@ def _kept_by_frequency(pixels: NDArray[Any], transform: Floats, white: int) -> N
     if pixels.ndim == 3:
         patches = np.moveaxis(patches, 2, -1) @ LUMA_WEIGHTS
     blocks = patches.reshape(-1, _PATCH, _BLOCK, _PATCH, _BLOCK).swapaxes(2, 3)
-    coefficients = blocks.astype(np.float32, order="C").reshape(-1, _BLOCK**2) @ transform
-    coefficients = coefficients.reshape(-1, _PATCH**2, transform.shape[1])
+    # A product for each patch is small enough that BLAS starts no threads.
+    coefficients = (
+        blocks.astype(np.float32, order="C").reshape(-1, _PATCH**2, _BLOCK**2) @ transform
+    )
     levels = coefficients[:, :, 0] * np.float32(255 / white / _BLOCK)
     detail = coefficients[:, :, 1:]
     # Binning quarters the variance that the dead zone was measured on.

@@ -11,7 +11,6 @@ from grainprint.jit import intrinsic, kernel
 Words = NDArray[np.uint64]
 
 _GROUP = 4
-"""Queries compared in one pass over an entry's words."""
 
 
 def distances(
@@ -41,20 +40,30 @@ def _popcount(typing_context: Any, word: Any) -> Any:
 def _distances(
     rows: Words, start: int, queries: Words, members: NDArray[np.int64], out: NDArray[np.int64]
 ) -> None:
-    count, length = queries.shape
-    for index in range(members.size):
-        row = rows[members[index], start : start + length]
-        for first in range(0, count - _GROUP + 1, _GROUP):
-            a, b, c, d = queries[first], queries[first + 1], queries[first + 2], queries[first + 3]
-            to_a = to_b = to_c = to_d = 0
-            for at in range(length):
-                word = row[at]
-                to_a, to_b = to_a + _popcount(word ^ a[at]), to_b + _popcount(word ^ b[at])
-                to_c, to_d = to_c + _popcount(word ^ c[at]), to_d + _popcount(word ^ d[at])
-            out[first, index], out[first + 1, index] = to_a, to_b
-            out[first + 2, index], out[first + 3, index] = to_c, to_d
-        for single in range(count - count % _GROUP, count):
-            query, distance = queries[single], 0
-            for at in range(length):
-                distance += _popcount(row[at] ^ query[at])
-            out[single, index] = distance
+    """Four queries share each read of an entry. A lone query reads four entries at once instead,
+    since one stream from memory leaves most of a core's bandwidth unused."""
+    count, stop = len(queries), start + queries.shape[1]
+    grouped, last = count - count % _GROUP, members.size - 1
+    for first in range(0, members.size, _GROUP):
+        # Past the last member, it stands in for the missing ones.
+        i, j, k, m = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a, b = rows[members[i], start:stop], rows[members[j], start:stop]
+        c, d = rows[members[k], start:stop], rows[members[m], start:stop]
+        for query in range(grouped, count):
+            found = _to_four(queries[query], a, b, c, d)
+            out[query, i], out[query, j], out[query, k], out[query, m] = found
+        for index in range(first, m + 1):
+            row = rows[members[index], start:stop]
+            for q in range(0, grouped, _GROUP):
+                found = _to_four(row, queries[q], queries[q + 1], queries[q + 2], queries[q + 3])
+                out[q, index], out[q + 1, index], out[q + 2, index], out[q + 3, index] = found
+
+
+@kernel
+def _to_four(one: Words, a: Words, b: Words, c: Words, d: Words) -> tuple[int, int, int, int]:
+    to_a = to_b = to_c = to_d = 0
+    for at in range(one.size):
+        word = one[at]
+        to_a, to_b = to_a + _popcount(word ^ a[at]), to_b + _popcount(word ^ b[at])
+        to_c, to_d = to_c + _popcount(word ^ c[at]), to_d + _popcount(word ^ d[at])
+    return to_a, to_b, to_c, to_d

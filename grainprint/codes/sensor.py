@@ -29,6 +29,8 @@ _RULING_MARGIN = 3.3
 """Standard deviations: such a frame is ruled out at a given look once in 2,000."""
 _TRUSTED_WEIGHT = 0.3
 """Below this, a frame is so dark, busy or compressed that its expected score may be far off."""
+_CROWD = 512
+"""Among more entries than this, time is saved by dropping those that a clear leader outshines."""
 _PATIENCE = 5
 """Half of the false-match rate goes to this many rounds, the rest to all later ones."""
 _FIRST_ROUND_BYTES = 256
@@ -78,6 +80,8 @@ class SensorCode(Code[Pattern, Probe]):
         ruled_out = z < _WOULD_SHOW * least - _RULING_MARGIN
         if standings.progress >= 1:
             ruled_out |= (z < _WOULD_SHOW_AT_LAST * least - _RULING_MARGIN) & (sigma < 1)
+        if len(standings.names) > _CROWD:
+            ruled_out |= _outshone(z, fidelity, low_fidelity, expected, len(standings.names))
         look = probe.rounds + _PATIENCE
         share = _PATIENCE / (look * (look - 1)) / self.statistic_count
         return Evidence(z, sigma, ruled_out, ~ruled_out, share)
@@ -97,6 +101,27 @@ class SensorCode(Code[Pattern, Probe]):
                 "changed, enrol it with --replace"
             )
         return None
+
+
+def _outshone(
+    z: NDArray[np.float32],
+    fidelity: NDArray[np.float32],
+    low_fidelity: NDArray[np.float32],
+    expected: NDArray[np.float32],
+    entries: int,
+) -> NDArray[np.bool_] | bool:
+    """A leader beyond chance measures the frame's strength, which is otherwise only predicted.
+
+    Were another entry the true camera, the leader would be its relative or at best its duplicate.
+    So that entry would reach the leader's score, scaled by their enrolments' strengths.
+    """
+    leader = int(z.argmax()) if z.size else None
+    # Chance gives a leader this high at about one look in 15,000, whatever the count of entries.
+    if leader is None or z[leader] < math.sqrt(2 * math.log(2000 * entries)):
+        return False
+    strength = max(abs(float(fidelity[leader] * expected[leader])), 1e-9)
+    scale = np.minimum(low_fidelity * expected / np.float32(strength), 1)
+    return z < scale * z[leader] - np.float32(math.sqrt(2) * _RULING_MARGIN)
 
 
 def self_correlation(first: Entry, second: Entry) -> float:

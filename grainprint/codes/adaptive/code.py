@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.camera.pattern import Pattern, PooledPattern, Traits
-from grainprint.codes.adaptive import entries, scan
+from grainprint.codes.adaptive import entries, layout, scan
 from grainprint.codes.adaptive.encoder import Encoder
 from grainprint.codes.adaptive.picks import BUNDLE, Picks, Stream, grade_to_weight, read_round
 from grainprint.codes.adaptive.slots import (
@@ -66,10 +66,10 @@ class AdaptiveCode(SensorCode[AdaptiveProbe]):
         return np.array([scan.scan(block.data, block.width, p.picks, members) for p in probes])
 
     def arrange(self, entries: NDArray[np.uint8], out: NDArray[np.uint8]) -> None:
-        scan.arrange(entries, out)
+        layout.arrange(entries, out)
 
     def extract(self, block: Block, members: NDArray[np.int64], out: NDArray[np.uint8]) -> None:
-        scan.extract(block.data, block.width, members, out)
+        layout.extract(block.data, block.width, members, out)
 
     def correlation(self, first: Entry, second: Entry) -> tuple[float, float]:
         gain = entries.EFFICIENCY**-2

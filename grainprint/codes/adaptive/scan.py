@@ -1,7 +1,7 @@
-"""The position-major block: for each coefficient, the 2-bit values of all cameras side by side.
+"""Scanning a position-major block (see `layout`) for a round's picks.
 
-Camera c's value for position p is number `p × width + c` of the block, four to a byte from the low
-bits up. A query then reads one short row for each pick, and nothing else.
+A pick reads one short row, and of that only the cache lines that hold a survivor. A row has a
+coefficient of slot 2k for every camera, then of slot 2k+1, so both ways up cost one pass.
 """
 
 from typing import Any
@@ -16,127 +16,104 @@ from grainprint.codes.adaptive.picks import BUNDLE, Bytes, Integers, Picks
 from grainprint.codes.adaptive.slots import SLOT_SIZE
 from grainprint.jit import intrinsic, kernel
 
-_SPARSE = 48
-"""Fewer survivors than one in this many are cheaper to look up than to scan."""
+_LINE = 64
+"""Bytes in a cache line, and in the vectors that LLVM maps onto AVX-512, AVX2 or NEON."""
+_VALUES = 4 * _LINE
 _BUNDLES_PER_COUNT = 10
 """Their values, at most 3 each, still fit a byte."""
-_STRIP = 256
-"""Bytes of each entry that are transposed at a time, to stay in cache."""
+_LINES_AHEAD = 40
+"""How early memory is asked for: the rows are too short and scattered for the CPU to foresee."""
 
 
 def scan(data: Bytes, width: int, picks: Picks, members: Integers | None) -> NDArray[np.float32]:
     """Σ weight × sign × level for each member, upright and upside down: (2, members)."""
-    if picks.slots.max() >= data.size * 4 // (width * SLOT_SIZE):
-        raise ValueError("the picks belong to a larger geometry than the block")
-    if members is not None and members.size and not 0 <= members.min() <= members.max() < width:
-        raise ValueError(f"members: expected positions below {width}")
-    data = data.view()
-    data.flags.writeable = False  # One compiled variant serves mapped and plain arrays.
-    if width % 2 or (members is not None and members.size * _SPARSE < width):
-        chosen = np.arange(width) if members is None else members
-        totals = np.zeros((2, chosen.size), np.float32)
-        _look_up(data, width, *picks, chosen, totals)
-        return totals
-    totals = np.zeros((2, width), np.float32)
-    _scan_rows(data.reshape(-1, width // 2), *picks, totals)
-    return totals if members is None else totals[:, members]
-
-
-def arrange(entries: Bytes, out: Bytes) -> None:
-    if len(entries) == 1:
-        out[:] = entries[0]
-    elif len(entries) % 4 or out.size != entries.size:
-        raise ValueError(f"expected a multiple of 4 entries that fill `out`, got {entries.shape}")
-    else:
-        _arrange(np.asarray(entries), np.asarray(out).reshape(-1, len(entries) // 4))
-
-
-def extract(data: Bytes, width: int, members: Integers, out: Bytes) -> None:
-    if (
-        out.shape != (members.size, data.size // width)
-        or ((members < 0) | (members >= width)).any()
-    ):
-        raise ValueError(f"expected members below {width}, and a row of `out` for each")
-    _extract(np.asarray(data), width, members, np.asarray(out))
-
-
-@intrinsic
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, word = cgutils.voidptr_t, ir.IntType(32)
-        declared = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], declared)
-        # A read, to be kept in every cache level, of data.
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
-        return context.get_dummy_value()
-
-    return types.void(types.int64), emit
+    if data.flags.writeable:
+        data = data.view()
+        data.flags.writeable = False  # One compiled variant serves mapped and plain arrays.
+    return _checked_scan(data, width, *picks, np.arange(width) if members is None else members)
 
 
 @kernel
-def _scan_rows(
-    rows: Bytes,
+def _checked_scan(
+    data: Bytes,
+    width: int,
     coefficients: NDArray[np.uint16],
     negative: NDArray[np.bool_],
     slots: Integers,
     weights: NDArray[np.float32],
-    totals: NDArray[np.float32],
-) -> None:
-    """A row holds a coefficient of slot 2k for every camera, then of slot 2k+1."""
-    width, length = totals.shape[1], rows.shape[1]
-    counts = np.zeros(length, np.uint32)
-    camera_counts = counts.view(np.uint8)
-    start, pending = np.int64(rows.ctypes.data), 0
-    for bundle in range(slots.size):
-        if bundle + 2 < slots.size:
-            for pick in range(BUNDLE):
-                row = slots[bundle + 2] // 2 * SLOT_SIZE + coefficients[bundle + 2, pick]
-                for line in range(0, min(length, 1024), 64):
-                    _prefetch(start + row * length + line)
-        pair = rows[slots[bundle] // 2 * SLOT_SIZE :]
-        _count_bundle(pair, coefficients[bundle], negative[bundle], counts)
-        pending += 1
-        following = min(bundle + 1, slots.size - 1)
-        alike = (
-            weights[following] == weights[bundle] and (slots[following] ^ slots[bundle]) & 1 == 0
-        )
-        if following == bundle or not alike or pending == _BUNDLES_PER_COUNT:
-            gain, middle = np.float32(2) * weights[bundle], np.float32(1.5 * BUNDLE * pending)
-            for side in range(2):
-                total, counted = totals[side ^ (slots[bundle] & 1)], camera_counts[side * width :]
-                for camera in range(width):
-                    total[camera] += gain * (np.float32(counted[camera]) - middle)
-            counts[:] = 0
-            pending = 0
+    members: Integers,
+) -> NDArray[np.float32]:
+    """The checks are compiled too, since NumPy's would take longer than a small block's scan."""
+    if slots.max() >= data.size * 4 // (width * SLOT_SIZE):
+        raise ValueError("the picks belong to a larger geometry than the block")
+    totals = np.zeros((2, members.size), np.float32)
+    if not members.size:
+        return totals
+    if members.min() < 0 or members.max() >= width:
+        raise ValueError("members: expected positions within the block")
+    if width == 1:
+        _scan_single(data, coefficients, negative, slots, weights, totals)
+    else:
+        # Owned here, so that it outlives the addresses that the scan takes of it.
+        tail = np.zeros(width + 2 * _LINE, np.uint8)
+        _scan_lines(data, tail, width, coefficients, negative, slots, weights, members, totals)
+    return totals
+
+
+@intrinsic
+def _count_line(
+    typing_context: Any, rows: Any, flips: Any, later_rows: Any, offset: Any, counts: Any
+) -> Any:
+    """Add a line of eight rows to `counts`, which has a line for each of a byte's four values.
+
+    `rows` and `later_rows` hold addresses. Inverting a value's bits, by `flips`, negates its level.
+    Written as vectors, because a prefetch stops LLVM from vectorising a loop.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte, word, long = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+        line = ir.VectorType(long, _LINE // 8)
+        declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], declared)
+
+        def place(argument: int, index: int) -> Any:
+            array = context.make_array(signature.args[argument])
+            return builder.gep(array(context, builder, arguments[argument]).data, [word(index)])
+
+        def row(argument: int, pick: int, kind: Any) -> Any:
+            address = builder.add(builder.load(place(argument, pick)), arguments[3])
+            return builder.inttoptr(address, kind.as_pointer())
+
+        def field(values: Any, shift: int, mask: int) -> Any:
+            shifted = builder.lshr(values, line([shift] * line.count))
+            return builder.and_(shifted, line([mask * 0x0101010101010101] * line.count))
+
+        targets = [builder.bitcast(place(4, _LINE * at), line.as_pointer()) for at in range(4)]
+        sums = [builder.load(target, align=1) for target in targets]
+        for first in range(0, BUNDLE, 4):
+            # Four values of at most 3 fit a nibble, so no sum carries into its neighbour.
+            even = odd = line(None)
+            for pick in range(first, first + 4):
+                # A read, to be kept in the second cache level, of data.
+                builder.call(prefetch, [row(2, pick, byte), word(0), word(2), word(1)])
+                flip = builder.insert_element(line(None), builder.load(place(1, pick)), word(0))
+                flip = builder.shuffle_vector(flip, flip, ir.VectorType(word, line.count)(None))
+                values = builder.xor(builder.load(row(0, pick, line), align=1), flip)
+                even = builder.add(even, field(values, 0, 0x33))
+                odd = builder.add(odd, field(values, 2, 0x33))
+            for at, (nibbles, shift) in enumerate([(even, 0), (odd, 0), (even, 4), (odd, 4)]):
+                sums[at] = builder.add(sums[at], field(nibbles, shift, 0x0F))
+        for total, target in zip(sums, targets, strict=True):
+            builder.store(total, target, align=1)
+        return context.get_dummy_value()
+
+    return types.void(rows, flips, later_rows, types.int64, counts), emit
 
 
 @kernel
-def _count_bundle(
-    rows: Bytes, at: NDArray[np.uint16], negative: NDArray[np.bool_], counts: NDArray[np.uint32]
-) -> None:
-    """Add eight rows' values, a byte per camera. Inverting a value's bits negates its level."""
-    r0, r1, r2, r3 = rows[at[0]], rows[at[1]], rows[at[2]], rows[at[3]]
-    r4, r5, r6, r7 = rows[at[4]], rows[at[5]], rows[at[6]], rows[at[7]]
-    m0, m1, m2, m3 = 255 * negative[0], 255 * negative[1], 255 * negative[2], 255 * negative[3]
-    m4, m5, m6, m7 = 255 * negative[4], 255 * negative[5], 255 * negative[6], 255 * negative[7]
-    for x in range(counts.size):
-        first = _sum_four(r0[x] ^ m0, r1[x] ^ m1, r2[x] ^ m2, r3[x] ^ m3)
-        second = _sum_four(r4[x] ^ m4, r5[x] ^ m5, r6[x] ^ m6, r7[x] ^ m7)
-        counts[x] += np.uint32(first + second)
-
-
-@kernel
-def _sum_four(a: int, b: int, c: int, d: int) -> np.uint32:
-    """Sums the four 2-bit fields in nibbles, then spreads them over a word's bytes."""
-    even = np.uint8((a & 0x33) + (b & 0x33) + (c & 0x33) + (d & 0x33))
-    odd = np.uint8((a >> 2 & 0x33) + (b >> 2 & 0x33) + (c >> 2 & 0x33) + (d >> 2 & 0x33))
-    both = np.uint32(np.uint32(even) | np.uint32(odd) << 8)
-    return np.uint32((both & 0x0F0F) | (both & 0xF0F0) << 12)
-
-
-@kernel
-def _look_up(
+def _scan_lines(
     data: Bytes,
+    tail: Bytes,
     width: int,
     coefficients: NDArray[np.uint16],
     negative: NDArray[np.bool_],
@@ -145,47 +122,74 @@ def _look_up(
     members: Integers,
     totals: NDArray[np.float32],
 ) -> None:
+    length = width // 2
+    line_of = np.full(-(-length // _LINE), -1)
+    for member in members:
+        line_of[member >> 8] = line_of[(width + member) >> 8] = 0
+    lines = np.flatnonzero(line_of == 0)
+    line_of[lines] = np.arange(lines.size)
+    # A row's last line may run into the next row, which is ignored, but not off the block's end:
+    # a row that close to it is read from a padded copy.
+    reach = _LINE * line_of.size
+    tail_start = data.size - reach
+    for at in range(reach):
+        tail[at] = data[tail_start + at]
+    # Bundles of one weight and side share their byte counts.
+    kinds = np.where(slots & 1, -weights, weights)
+    order = np.argsort(kinds)
+    rows = np.empty((order.size, BUNDLE), np.int64)
+    flips = np.empty((order.size, BUNDLE), np.int64)
+    for at, bundle in enumerate(order):
+        for pick in range(BUNDLE):
+            start = (slots[bundle] // 2 * SLOT_SIZE + coefficients[bundle, pick]) * length
+            in_tail = np.int64(tail.ctypes.data) + start - tail_start
+            rows[at, pick] = in_tail if start > tail_start else np.int64(data.ctypes.data) + start
+            flips[at, pick] = -np.int64(negative[bundle, pick])
+    counts = np.zeros((lines.size, _VALUES), np.uint8)
+    sums = np.zeros((2, counts.size), np.float32)
+    lead, pending = -(-_LINES_AHEAD // lines.size), 0
+    for at, bundle in enumerate(order):
+        now, flip, later = rows[at], flips[at], rows[min(at + lead, order.size - 1)]
+        for line in range(lines.size):
+            _count_line(now, flip, later, _LINE * lines[line], counts[line])
+        pending += 1
+        is_last = at + 1 == order.size or kinds[order[at + 1]] != kinds[bundle]
+        if is_last or pending == _BUNDLES_PER_COUNT:
+            _settle(counts.reshape(-1), pending, weights[bundle], sums[slots[bundle] & 1])
+            pending = 0
+    for index, member in enumerate(members):
+        left = _VALUES * line_of[member >> 8] + _LINE * (member & 3) + (member >> 2 & 63)
+        value = width + member
+        right = _VALUES * line_of[value >> 8] + _LINE * (value & 3) + (value >> 2 & 63)
+        totals[0, index] = sums[0, left] + sums[1, right]
+        totals[1, index] = sums[1, left] + sums[0, right]
+
+
+@kernel
+def _settle(counts: Bytes, bundles: int, weight: float, sums: NDArray[np.float32]) -> None:
+    gain, middle = np.float32(2 * weight), np.float32(1.5 * BUNDLE * bundles)
+    for at in range(counts.size):
+        sums[at] += gain * (np.float32(counts[at]) - middle)
+        counts[at] = 0
+
+
+@kernel
+def _scan_single(
+    data: Bytes,
+    coefficients: NDArray[np.uint16],
+    negative: NDArray[np.bool_],
+    slots: Integers,
+    weights: NDArray[np.float32],
+    totals: NDArray[np.float32],
+) -> None:
+    upright = upside_down = np.float32(0)
     for bundle in range(slots.size):
-        pair, side = slots[bundle] // 2, slots[bundle] % 2
-        for turn in range(2):
-            for index in range(members.size):
-                count = 0
-                for pick in range(BUNDLE):
-                    position = 2 * (pair * SLOT_SIZE + coefficients[bundle, pick]) + (side ^ turn)
-                    at = position * width + members[index]
-                    count += (data[at >> 2] >> 2 * (at & 3) & 3) ^ 3 * negative[bundle, pick]
-                totals[turn, index] += weights[bundle] * np.float32(2 * count - 3 * BUNDLE)
-
-
-@kernel
-def _arrange(entries: Bytes, rows: Bytes) -> None:
-    for begin in range(0, entries.shape[1], _STRIP):
-        for column in range(rows.shape[1]):
-            a, b = entries[4 * column], entries[4 * column + 1]
-            c, d = entries[4 * column + 2], entries[4 * column + 3]
-            for x in range(begin, min(begin + _STRIP, entries.shape[1])):
-                # Transposes the 4×4 matrix of 2-bit values that the four bytes make.
-                word = (
-                    np.int64(a[x])
-                    | np.int64(b[x]) << 8
-                    | np.int64(c[x]) << 16
-                    | np.int64(d[x]) << 24
-                )
-                swap = (word ^ word >> 6) & 0x00CC00CC
-                word ^= swap | swap << 6
-                swap = (word ^ word >> 12) & 0x0000F0F0
-                word ^= swap | swap << 12
-                for field in range(4):
-                    rows[4 * x + field, column] = word >> 8 * field & 255
-
-
-@kernel
-def _extract(data: Bytes, width: int, members: Integers, out: Bytes) -> None:
-    for begin in range(0, out.shape[1], _STRIP):
-        for index in range(members.size):
-            for x in range(begin, min(begin + _STRIP, out.shape[1])):
-                byte = 0
-                for field in range(4):
-                    at = (4 * x + field) * width + members[index]
-                    byte |= (data[at >> 2] >> 2 * (at & 3) & 3) << 2 * field
-                out[index, x] = byte
+        first, side = slots[bundle] // 2 * SLOT_SIZE, slots[bundle] & 1
+        same = other = 0
+        for pick in range(BUNDLE):
+            row = first + coefficients[bundle, pick]
+            both = (data[row >> 1] >> 4 * (row & 1)) ^ 15 * negative[bundle, pick]
+            same, other = same + (both >> 2 * side & 3), other + (both >> 2 - 2 * side & 3)
+        upright += weights[bundle] * np.float32(2 * same - 3 * BUNDLE)
+        upside_down += weights[bundle] * np.float32(2 * other - 3 * BUNDLE)
+    totals[0], totals[1] = upright, upside_down
