@@ -55,8 +55,8 @@ def _invert(hashes: NDArray[np.uint16]) -> tuple[NDArray[np.int32], NDArray[np.i
     starts = np.zeros(UNIVERSE + 1, np.int32)
     for value in hashes.ravel():
         starts[np.int64(value) + 1] += 1
-    for value in range(UNIVERSE):
-        starts[value + 1] += starts[value]
+    for at in range(UNIVERSE):
+        starts[at + 1] += starts[at]
     filled = starts.copy()
     holders = np.empty(hashes.size, np.int32)
     for entry in range(hashes.shape[0]):

@@ -25,23 +25,18 @@ from grainprint.codes.weighted_signs import (
 )
 from grainprint.errors import ProtocolError
 from grainprint.frame import Geometry, describe_geometry
-from grainprint.images.spectrum import GEOMETRY, Spectrum
+from grainprint.images.copies import Outline, judge
+from grainprint.images.spectrum import GEOMETRY, TONES, Spectrum
 
 _STREAM = "image-signs"
 _GROUP = 4
 _PICKS_PER_WORD = WORD_BITS // _GROUP
-_ROUND_WORDS = 32
+_ROUND_WORDS = 28
 _MIN_WORDS = 2
-_HEADER_SIZE = 2
-_STEPS_PER_OCTAVE = 16
 _STRONG = 1.41
 """The median size of a pick, in standard deviations. Those above are twice as large on average."""
 
 _FIRST_SHARE = 0.85
-_FLOOR_SIDES, _FLOORS = (5, 6, 7), (0.64, 0.74, 0.8)
-"""The least cosine of a copy, by the binary logarithm of its side. Below it lie look-alikes."""
-_STRANGER_SPREAD = 0.46
-"""Of atanh(cosine) between different pictures, in the far tail, times the fourth root of detail."""
 _NOISE = 1.5
 """Of the estimate of atanh(cosine), times √picks."""
 _DOUBT = 3.0
@@ -50,8 +45,7 @@ _DOUBT = 3.0
 
 @dataclass(frozen=True, eq=False)
 class ImageProbe:
-    side: float
-    detail: float
+    outline: Outline
     planes: NDArray[np.uint64]
     """This round's signs, picks and strong picks."""
     words: int
@@ -65,8 +59,9 @@ class SoftCode(Code[Spectrum, ImageProbe]):
     """Equation 19: the larger half of the picks counts double."""
 
     name = "soft"
-    default_bits = 8192
+    default_bits = 4 * _ROUND_WORDS * WORD_BITS
     bits_range = (512, 32768)
+    trait_count = TONES * TONES
     default_false_match_rate = 0.01
     rival_ratio = 0.98
     pick_bits: ClassVar[int] = 4
@@ -79,7 +74,8 @@ class SoftCode(Code[Spectrum, ImageProbe]):
         self._estimate_cosine = cosine_estimator(_GROUP, _STRONG, self.pick_bits - 3)
 
     def entry(self, template: Spectrum) -> Entry:
-        return Entry(GEOMETRY, np.packbits(self._project(template) > 0).tobytes())
+        signs = np.packbits(self._project(template) > 0).tobytes()
+        return Entry(GEOMETRY, signs, tuple(map(float, template.tones)))
 
     def rounds(self, signal: Spectrum, budget: int) -> Iterator[bytes]:
         groups = self._project(signal).reshape(-1, _GROUP)
@@ -87,7 +83,7 @@ class SoftCode(Code[Spectrum, ImageProbe]):
         picks = groups[np.arange(len(groups)), places]
         fields = [places >> 1, places & 1, picks > 0, np.abs(picks) > _STRONG * signal.detail**0.5]
         stream = np.packbits(np.stack(fields[: self.pick_bits], axis=1)).tobytes()
-        header = bytes(_to_steps(value) for value in (signal.side, signal.detail))
+        header = Outline(signal.side, signal.detail, signal.tones).encode()
         sent = 0
         while True:
             budget -= ROUND_OVERHEAD + len(header)
@@ -113,7 +109,7 @@ class SoftCode(Code[Spectrum, ImageProbe]):
 
     def read(self, geometry: Geometry, payload: bytes, previous: ImageProbe | None) -> ImageProbe:
         self.entry_size(geometry)
-        data = payload if previous else payload[_HEADER_SIZE:]
+        data = payload if previous else payload[Outline.SIZE :]
         words, rest = divmod(len(data), self._bytes_per_word)
         most = min(_ROUND_WORDS, self._words - (previous.words if previous else 0))
         if rest or not _MIN_WORDS <= words <= most:
@@ -128,16 +124,9 @@ class SoftCode(Code[Spectrum, ImageProbe]):
         planes = pack_planes(signs.ravel(), picked.ravel(), strong.ravel())
         weight = len(fields) + int(strong.sum())
         if previous is None:
-            side, detail = (2 ** (steps / _STEPS_PER_OCTAVE) for steps in payload[:_HEADER_SIZE])
-            return ImageProbe(side, detail, planes, words, weight, 1)
-        return ImageProbe(
-            previous.side,
-            previous.detail,
-            planes,
-            previous.words + words,
-            previous.weight + weight,
-            previous.round_count + 1,
-        )
+            return ImageProbe(Outline.decode(payload[: Outline.SIZE]), planes, words, weight, 1)
+        words, weight = previous.words + words, previous.weight + weight
+        return ImageProbe(previous.outline, planes, words, weight, previous.round_count + 1)
 
     def scan(
         self, block: Block, probes: Sequence[ImageProbe], members: NDArray[np.int64] | None
@@ -157,16 +146,15 @@ class SoftCode(Code[Spectrum, ImageProbe]):
         score = np.fmax(cosine, -math.inf, dtype=np.float32)
         closeness = np.arctanh(cosine)
         noise = _NOISE / math.sqrt(probe.words * _PICKS_PER_WORD)
-        spread = math.hypot(_STRANGER_SPREAD / probe.detail**0.25, noise)
-        floor = math.atanh(np.interp(math.log2(probe.side), _FLOOR_SIDES, _FLOORS))
-        sigma = np.where(closeness >= floor, closeness / np.float32(spread), np.float32(-np.inf))
-        survives = closeness >= floor - _DOUBT * noise
-        if standings.progress >= 1 or probe.words + _MIN_WORDS > self._words:
-            ruled_out = ~(closeness >= floor)
-        else:
-            ruled_out = ~survives
+        needed, sigma = judge(closeness, noise, probe.outline, standings.traits)
+        survives = closeness >= needed - _DOUBT * noise
+        ruled_out = ~survives
+        if standings.progress < 1 and probe.words + _MIN_WORDS <= self._words:
             if self._contested(score, np.isfinite(sigma), standings):
                 sigma[:] = -np.inf
+        elif probe.words >= _ROUND_WORDS // 2:
+            # With fewer picks, falling a little short is too often bad luck.
+            ruled_out = ~(closeness >= needed)
         later_looks = self._words // _ROUND_WORDS + 1
         rate_share = _FIRST_SHARE if probe.round_count == 1 else (1 - _FIRST_SHARE) / later_looks
         return Evidence(score, sigma, ruled_out, survives, rate_share)
@@ -188,7 +176,3 @@ class HardCode(SoftCode):
 
     name = "hard"
     pick_bits = 3
-
-
-def _to_steps(value: float) -> int:
-    return min(255, round(_STEPS_PER_OCTAVE * math.log2(max(value, 1))))

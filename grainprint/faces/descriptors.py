@@ -90,7 +90,7 @@ def _lpq(face: Grid) -> Labels:
     bins = np.zeros(_LABELLED, np.int64)
     for y in range(bins.shape[0]):
         for x in range(width):
-            # Real and imaginary parts at the horizontal, the vertical and both diagonal frequencies.
+            # Real and imaginary parts of the horizontal, vertical and two diagonal frequencies.
             a = b = c = d = e = f = g = h = 0
             for tap in range(7):
                 plain, cosine, sine = across[y + MARGIN + tap - 3, x]

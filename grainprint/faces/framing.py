@@ -1,6 +1,7 @@
 """From a picture to the head in it, framed alike whether it came cropped or had to be found."""
 
 import threading
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -41,11 +42,19 @@ _LFW_SPOT = Spot(125, 125, 112)
 
 
 def frame_face(picture: Image.Image) -> tuple[NDArray[np.uint8], int]:
-    """The main face of a grey picture as (HEIGHT, WIDTH), and how many faces were seen."""
+    """The main face of a grey picture as (HEIGHT, WIDTH), and how many were found: 0 in a crop."""
     _stretch(picture.resize((WIDTH, HEIGHT), Image.Resampling.BOX))  # Blank needs no detector.
     spots = _locate(picture)
     head = _cut_head(picture, spots[0]) if spots else picture
-    return _stretch(head), max(len(spots), 1)
+    return _stretch(head), len(spots)
+
+
+def reframe_crop(picture: Image.Image) -> NDArray[np.uint8] | None:
+    """A cropped face as it would be framed in a photo, if the detector is there and finds it."""
+    with suppress(MissingExtraError, UnusableFrameError):
+        if spots := detect(picture, _CROP_FILL * picture.width):
+            return _stretch(_cut_head(picture, spots[0]))
+    return None
 
 
 def _locate(picture: Image.Image) -> list[Spot]:
@@ -80,7 +89,7 @@ def _load_cascade(opencv: Any, name: str) -> Any:
     return opencv.CascadeClassifier(folder + name)
 
 
-def detect(picture: Image.Image) -> list[Spot]:
+def detect(picture: Image.Image, min_side: float = 0) -> list[Spot]:
     """Frontal faces in a grey picture, the largest first."""
     opencv = require("cv2", "faces", "finding faces in a photo")
     scale = max(1.0, max(picture.size) / _SEARCH_SIDE)
@@ -88,10 +97,11 @@ def detect(picture: Image.Image) -> list[Spot]:
     # The border lets the window pass over a face that touches the edge.
     border = min(size) // 8
     pixels = np.pad(np.asarray(picture.resize(size, Image.Resampling.BILINEAR)), border, "edge")
+    smallest = max(MIN_SIDE, int(min_side / scale))
     spots = []
     with _DETECTOR_LOCK:
         finder, checker = (_load_cascade(opencv, name) for name in _CASCADES)
-        for left, top, side, _ in finder.detectMultiScale(pixels, 1.1, 4, 0, (MIN_SIDE,) * 2):
+        for left, top, side, _ in finder.detectMultiScale(pixels, 1.1, 4, 0, (smallest,) * 2):
             # Each cascade sees faces in foliage and masonry, but seldom in the same place.
             rim = side // 3
             near = pixels[
@@ -104,11 +114,12 @@ def detect(picture: Image.Image) -> list[Spot]:
 
 
 def _cut_head(picture: Image.Image, spot: Spot) -> Image.Image:
-    """Hairline to chin and ear to ear, like a cropped portrait. Edges repeat where it sticks out."""
-    height = spot.side * HEIGHT / WIDTH
-    top, left = round(spot.y - 0.54 * height), round(spot.x - spot.side / 2)
+    """Hair to chin and ear to ear, like a cropped portrait. Edges repeat where it sticks out."""
+    width = 1.07 * spot.side
+    height = width * HEIGHT / WIDTH
+    top, left = round(spot.y - 0.57 * height), round(spot.x - width / 2)
     rows = np.clip(np.arange(top, top + round(height)), 0, picture.height - 1)
-    columns = np.clip(np.arange(left, left + round(spot.side)), 0, picture.width - 1)
+    columns = np.clip(np.arange(left, left + round(width)), 0, picture.width - 1)
     return Image.fromarray(np.asarray(picture)[np.ix_(rows, columns)])
 
 

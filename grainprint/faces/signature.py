@@ -43,7 +43,7 @@ class Signature:
 
     @classmethod
     def of_levels(cls, levels: NDArray[np.uint8]) -> "Signature":
-        return cls(PHOTO, levels[::2] | levels[1::2] << 4)
+        return cls(PHOTO, (levels[::2] | levels[1::2] << 4).astype(np.uint8))
 
     @classmethod
     def of_embedding(cls, values: NDArray[Any]) -> "Signature":
@@ -70,7 +70,7 @@ class Signature:
             scale = np.sqrt(_CHI_SQUARE_PER_SQUARE / STRANGER_CHI_SQUARE)
             return (self.levels() - _CENTRE) * scale
         values = self.packed.view(np.int8).astype(np.float64)
-        return values / np.sqrt(2 * max(values @ values, 1))
+        return values / np.sqrt(2 * max(float(values @ values), 1))
 
     def distances(self, rows: NDArray[np.uint8], members: NDArray[np.int64]) -> NDArray[np.float32]:
         """To some rows of packed signatures: chi-square, or 1 - cosine for embeddings."""

@@ -19,6 +19,9 @@ _COHORT = 16
 _PRIOR_WEIGHT = 4
 """The assumed spread counts as much as this many names of the cohort."""
 _TWIN_SIGMA = 4.0
+_TWIN_GAP = 1.0
+_MAX_TWINS = 3
+"""More names than this on a level are simply what strangers score here."""
 
 
 @dataclass(frozen=True)
@@ -56,15 +59,17 @@ def log_p_values(
     absolute = np.log(entry_counts) + log_ndtr(-closeness / null.overall)
     # One person under two names must not hide behind the other. Twins pass or fail together, and
     # rivals that pass together are reported, never matched.
-    twins = max(1, np.count_nonzero(rivals & (closeness >= _TWIN_SIGMA * null.overall)))
+    twin_level = max(_TWIN_SIGMA * null.overall, closeness[0] - _TWIN_GAP)
+    twins = int(np.sum(rivals & (closeness >= twin_level)))
+    if not 1 < twins <= _MAX_TWINS:
+        twins = 1
+    absolute[:twins] = absolute[:twins].max()
     cohort = closeness[twins : twins + _COHORT]
-    sigma_of = closeness.copy()
-    sigma_of[:twins] = closeness[twins - 1]
-    if cohort.size:
-        sigma = _against_cohort(sigma_of, cohort, name_count - twins + 1, null.per_probe)
-        absolute[:twins] = absolute[:twins].max()
-        return np.maximum(absolute, math.log(name_count) + log_ndtr(-sigma))
-    return np.full_like(absolute, absolute.max())
+    if not cohort.size:
+        return absolute
+    levelled = np.minimum(closeness, closeness[twins - 1])
+    sigma = _against_cohort(levelled, cohort, name_count - twins + 1, null.per_probe)
+    return np.maximum(absolute, math.log(name_count) + log_ndtr(-sigma))
 
 
 def _against_cohort(

@@ -19,9 +19,12 @@ MIN_SIDE = 16
 BAND = 32
 GEOMETRY: Geometry = (BAND, BAND)
 """Of every image, whatever its size and shape."""
-MIN_DETAIL = 4.0
+TONES = 4
+"""Blocks along each side."""
 
 _THUMBNAIL = 64
+_MIN_DETAIL, _MIN_CONTRAST = 3.0, 8.0
+"""A picture with less of both is blank. Contrast is a standard deviation in grey levels."""
 _KNEE = 18.0
 """The coefficient that counts half: about what JPEG at quality 20 does to a small copy."""
 _TAPER = np.exp(-(np.arange(BAND)[:, None] ** 2 + np.arange(BAND) ** 2) / (2 * 20.0**2))
@@ -33,6 +36,8 @@ class Spectrum:
     """(BAND * BAND,), each between -1 and 1."""
     side: float
     """The root of the picture's pixel count."""
+    tones: NDArray[np.uint8]
+    """(TONES * TONES,) mean grey levels, row by row. They tell plain pictures apart."""
 
     @classmethod
     def of_picture(cls, picture: Image.Image) -> "Spectrum":
@@ -46,8 +51,10 @@ class Spectrum:
             reduced.resize((_THUMBNAIL, _THUMBNAIL), Image.Resampling.BICUBIC, box), np.float64
         )
         band = dctn(thumbnail - thumbnail.mean(), norm="ortho")[:BAND, :BAND]
-        spectrum = cls((_TAPER * band * np.abs(band) / (band**2 + _KNEE**2)).ravel(), side)
-        if spectrum.detail < MIN_DETAIL:
+        values = _TAPER * band * np.abs(band) / (band**2 + _KNEE**2)
+        tones = thumbnail.reshape(TONES, -1, TONES, _THUMBNAIL // TONES).mean(axis=(1, 3))
+        spectrum = cls(values.ravel(), side, np.rint(tones).clip(0, 255).astype(np.uint8).ravel())
+        if spectrum.detail < _MIN_DETAIL and thumbnail.std() < _MIN_CONTRAST:
             raise featureless(float(thumbnail.mean()))
         return spectrum
 

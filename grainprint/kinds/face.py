@@ -3,21 +3,23 @@
 from collections.abc import Iterable, Sequence
 
 from grainprint.errors import UnusableFrameError
-from grainprint.faces.framing import MIN_SIDE, frame_face
+from grainprint.faces.framing import MIN_SIDE, frame_face, reframe_crop
 from grainprint.faces.signature import PHOTO, Signature
 from grainprint.frame import Frame, Geometry
 from grainprint.images.picture import upright
 from grainprint.kinds.base import Enrolment, Kind, View
 from grainprint.kinds.singly import enrol_singly
 
-_ADVISED_TEMPLATES = 5
+_ADVISED_PHOTOS = 5
 
 
 class FaceKind(Kind[Signature]):
     name = "face"
 
     def signal(self, frame: Frame) -> Signature:
-        return _sign(frame)[0]
+        if frame.precomputed:
+            return Signature.of_embedding(frame.pixels)
+        return Signature.of_face(frame_face(upright(frame, MIN_SIDE))[0])
 
     def views(
         self, signal: Signature, geometries: Sequence[Geometry], *, half_turn: bool, exact: bool
@@ -31,24 +33,26 @@ class FaceKind(Kind[Signature]):
         return [View(signal.geometry, lambda: signal)]
 
     def enrol(self, frames: Iterable[tuple[str, Frame]]) -> Enrolment[Signature]:
-        """One template per picture, since a probe is matched with the most similar one."""
-        enrolment = enrol_singly(frames, _sign, lambda signature: signature.packed.tobytes())
-        photos = sum(template.geometry == PHOTO for template in enrolment.templates)
-        if 0 < photos < _ADVISED_TEMPLATES:
+        """Pictures stay apart, since a probe is matched with the most similar one."""
+        enrolment = enrol_singly(frames, _templates, lambda signature: signature.packed.tobytes())
+        from_pixels = any(template.geometry == PHOTO for template in enrolment.templates)
+        if from_pixels and len(enrolment.used) < _ADVISED_PHOTOS:
             enrolment.advice = (
-                f"{_ADVISED_TEMPLATES} or more photos, with the head turned a little each way, "
+                f"{_ADVISED_PHOTOS} or more photos, with the head turned a little each way, "
                 "make a face much easier to recognise"
             )
         return enrolment
 
 
-def _sign(frame: Frame) -> tuple[Signature, str]:
-    """The main face's signature, and a warning if there was a choice."""
+def _templates(frame: Frame) -> tuple[list[Signature], str]:
     if frame.precomputed:
-        return Signature.of_embedding(frame.pixels), ""
-    face, face_count = frame_face(upright(frame, MIN_SIDE))
-    warning = f"it shows {face_count} faces, and the largest was taken" if face_count > 1 else ""
-    return Signature.of_face(face), warning
+        return [Signature.of_embedding(frame.pixels)], ""
+    picture = upright(frame, MIN_SIDE)
+    face, found = frame_face(picture)
+    # Whoever cropped a face placed it a little differently than the detector will in a photo.
+    faces = [face, None if found else reframe_crop(picture)]
+    warning = f"it shows {found} faces, and the largest was taken" if found > 1 else ""
+    return [Signature.of_face(face) for face in faces if face is not None], warning
 
 
 def _describe(geometry: Geometry) -> str:

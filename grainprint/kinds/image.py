@@ -9,8 +9,8 @@ from grainprint.images.spectrum import GEOMETRY, MIN_SIDE, Spectrum
 from grainprint.kinds.base import Enrolment, Kind, View
 from grainprint.kinds.singly import enrol_singly
 
-PLAIN_DETAIL = 20
-"""Below this, a picture's rough copies are hard to tell from other plain pictures."""
+PLAIN_DETAIL = 30
+"""Below this, a picture is known mainly by its tones."""
 
 
 class ImageKind(Kind[Spectrum]):
@@ -28,9 +28,13 @@ class ImageKind(Kind[Spectrum]):
 
     def enrol(self, frames: Iterable[tuple[str, Frame]]) -> Enrolment[Spectrum]:
         """One template per picture: a name may stand for a whole album."""
-        return enrol_singly(frames, self._template, lambda spectrum: spectrum.values.tobytes())
+        return enrol_singly(
+            frames,
+            self._template,
+            lambda spectrum: spectrum.values.tobytes() + spectrum.tones.tobytes(),
+        )
 
-    def _template(self, frame: Frame) -> tuple[Spectrum, str]:
+    def _template(self, frame: Frame) -> tuple[list[Spectrum], str]:
         spectrum = self.signal(frame)
-        plain = "it has little detail, so small or rough copies may be missed"
-        return spectrum, plain if spectrum.detail < PLAIN_DETAIL else ""
+        plain = "it has little detail, so a brightened or darkened copy will be missed"
+        return [spectrum], plain if spectrum.detail < PLAIN_DETAIL else ""

@@ -1,4 +1,4 @@
-"""Enrolment for the kinds that keep one template per frame."""
+"""Enrolment for the kinds that keep each frame apart."""
 
 from collections.abc import Callable, Iterable
 
@@ -6,33 +6,33 @@ from grainprint.errors import InputError, MissingExtraError, UnusableFrameError
 from grainprint.frame import Frame
 from grainprint.kinds.base import Enrolment, Signal
 
-MAX_TEMPLATES = 64
+MAX_FRAMES = 1024
 
 
 def enrol_singly(
     frames: Iterable[tuple[str, Frame]],
-    make: Callable[[Frame], tuple[Signal, str]],
+    make: Callable[[Frame], tuple[list[Signal], str]],
     content: Callable[[Signal], bytes],
 ) -> Enrolment[Signal]:
-    """`make` gives a template and a warning, or an empty one; `content` tells repeats apart."""
+    """`make` gives a frame's templates and a warning or ""; `content` tells repeats apart."""
     enrolment: Enrolment[Signal] = Enrolment()
     seen: dict[bytes, str] = {}
     for source, frame in frames:
-        if len(seen) == MAX_TEMPLATES:
-            reason = f"one enrolment takes {MAX_TEMPLATES} pictures; add the others in another"
+        if len(seen) == MAX_FRAMES:
+            reason = f"one enrolment takes {MAX_FRAMES} frames; enrol the rest with --add"
             enrolment.skipped.append((source, reason))
             continue
         try:
-            template, warning = make(frame)
+            templates, warning = make(frame)
         except (UnusableFrameError, InputError, MissingExtraError) as error:
             enrolment.skipped.append((source, str(error)))
             continue
-        key = content(template)
+        key = content(templates[0])
         if key in seen:
             enrolment.skipped.append((source, f"the same as {seen[key]}"))
             continue
         seen[key] = source
-        enrolment.templates.append(template)
+        enrolment.templates += templates
         enrolment.used.append(source)
         if warning:
             enrolment.warnings.append(f"{source}: {warning}")

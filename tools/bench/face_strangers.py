@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -19,6 +19,21 @@ from grainprint.tools.bench.pictures import SEED, Picture, copy_of, filled_dicti
 Item = TypeVar("Item")
 People = dict[str, list[Item]]
 
+
+class Photo(NamedTuple):
+    asked: Signature
+    enrolled: list[Signature]
+    """Two for a crop, if the detector is installed."""
+
+
+def sign(people: People[Frame]) -> People[Photo]:
+    kind = FaceKind()
+    return {
+        name: [Photo(kind.signal(frame), kind.enrol([("", frame)]).templates) for frame in frames]
+        for name, frames in people.items()
+    }
+
+
 _BUDGET = 1 << 16
 _STRANGERS_PER_GALLERY = 200
 _OTHER_STUDIOS: dict[str, Callable[[Picture], Picture]] = {
@@ -30,8 +45,8 @@ _OTHER_STUDIOS: dict[str, Callable[[Picture], Picture]] = {
 
 def strangers(
     frames: People[Frame],
-    studio: People[Signature],
-    wild: People[Signature],
+    studio: People[Photo],
+    wild: People[Photo],
     quick: bool,
     note: str,
 ) -> Iterator[Figure]:
@@ -41,13 +56,12 @@ def strangers(
     cases = [("ORL", studio, default, names, photos) for names in (1, 3, half) for photos in (1, 5)]
     cases += [("ORL", studio, code, half, 5) for code in list(CODES["face"])[1:]]
     cases += [("LFW", wild, default, names, 4) for names in (3, len(wild) // 2)]
-    kind = FaceKind()
     for title, change in _OTHER_STUDIOS.items():
         changed = {
-            name: [kind.signal(Frame(change(frame.pixels))) for frame in shots]
-            for name, shots in frames.items()
+            name: [Frame(change(frame.pixels)) for frame in shots] for name, shots in frames.items()
         }
-        cases += [(f"ORL {title}", changed, default, names, 5) for names in (1, 3, half)]
+        signed = sign(changed)
+        cases += [(f"ORL {title}", signed, default, names, 5) for names in (1, 3, half)]
     for title, people, code, names, photos in cases[:: 7 if quick else 1]:
         counts = _verdicts(people, code, names, photos, 1 if quick else 10)
         title = f"{title}, {code}, {names} enrolled from up to {photos}"
@@ -57,11 +71,11 @@ def strangers(
             yield Figure(f"{title}: {among} {outcome}", share, "%", note=detail)
 
 
-def _null(studio: People[Signature], note: str) -> Iterator[Figure]:
+def _null(studio: People[Photo], note: str) -> Iterator[Figure]:
     """What `faces.significance` and `faces.signature` hold as constants, from each half alone."""
     for title, start in [("odd", 0), ("even", 1)]:
         names = list(studio)[start::2]
-        signatures = [signature for name in names for signature in studio[name]]
+        signatures = [photo.asked for name in names for photo in studio[name]]
         owner = np.repeat(names, [len(studio[name]) for name in names])
         rows = np.array([signature.packed for signature in signatures])
         closeness = [
@@ -80,7 +94,7 @@ def _null(studio: People[Signature], note: str) -> Iterator[Figure]:
 
 
 def _verdicts(
-    people: People[Signature], code_name: str, names: int, photos: int, galleries: int
+    people: People[Photo], code_name: str, names: int, photos: int, galleries: int
 ) -> Counter[str]:
     """Enrol a few people at random, and ask about their other photos and about everybody else."""
     code: Code[Signature, Any] = load_code("face", code_name, SEED)
@@ -91,7 +105,10 @@ def _verdicts(
     for _ in range(galleries):
         enrolled = random.choice(spare if names <= len(spare) else list(people), names, False)
         entries = [
-            (str(name), code.entry(each)) for name in enrolled for each in people[name][:photos]
+            (str(name), code.entry(each))
+            for name in enrolled
+            for photo in people[name][:photos]
+            for each in photo.enrolled
         ]
         known = [(name, each) for name in enrolled for each in people[name][photos:]]
         others = [each for name, shots in people.items() if name not in enrolled for each in shots]
@@ -102,8 +119,8 @@ def _verdicts(
             filled_dictionary("face", code_name, entries) as dictionary,
             EmbeddedSearcher(1) as searcher,
         ):
-            for truth, signature in [*known, *asked]:
-                decision = search(dictionary, searcher, list(code.rounds(signature, _BUDGET)))
+            for truth, photo in [*known, *asked]:
+                decision = search(dictionary, searcher, list(code.rounds(photo.asked, _BUDGET)))
                 counts["known" if truth else "strangers"] += 1
                 if decision.verdict == "match":
                     right = decision.candidates[0].identity == truth

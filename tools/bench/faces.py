@@ -14,9 +14,8 @@ from grainprint.edge.files import find_files, read_frame
 from grainprint.faces import descriptors
 from grainprint.faces.signature import Signature
 from grainprint.frame import Frame
-from grainprint.kinds.face import FaceKind
 from grainprint.server.search import EmbeddedSearcher
-from grainprint.tools.bench.face_strangers import People, strangers
+from grainprint.tools.bench.face_strangers import People, Photo, sign, strangers
 from grainprint.tools.bench.measure import Figure, Options, best_times_ms
 from grainprint.tools.bench.pictures import SEED, filled_dictionary, search, simulate_portrait
 
@@ -48,14 +47,12 @@ def run(options: Options) -> Iterator[Figure]:
     else:
         note, step = "", 5 if options.quick else 1
         studio, wild = _read(folder / "orl", step), _read(folder / "lfw", 2 * step - 1)
-    kind = FaceKind()
-    signed = [
-        {name: [kind.signal(frame) for frame in frames] for name, frames in people.items()}
-        for people in (studio, wild)
-    ]
+    signed = sign(studio), sign(wild)
     (orl, orl_probes), (lfw, lfw_probes) = _halve(signed[0]), _halve(signed[1])
     size, distinct = (4000, 200) if options.quick else (100_000, 10_000)
-    padding = _patchwork([shots[0] for shots in signed[1].values() if len(shots) == 1], distinct)
+    padding = _patchwork(
+        [shots[0].asked for shots in signed[1].values() if len(shots) == 1], distinct
+    )
     trials = [
         Trial("ORL", orl, orl_probes, note),
         Trial("LFW in ORL+LFW", orl + lfw, lfw_probes, note),
@@ -81,13 +78,13 @@ def _simulate(people: range, shots: int) -> People[Frame]:
     }
 
 
-def _halve(people: People[Signature]) -> tuple[list[Shot], list[Shot]]:
+def _halve(people: People[Photo]) -> tuple[list[Shot], list[Shot]]:
     """Each person's first half to enrol, and the rest to ask about."""
     gallery, probes = [], []
-    for name, signatures in people.items():
-        shots, half = [Shot(name, each) for each in signatures], (len(signatures) + 1) // 2
-        gallery += shots[:half]
-        probes += shots[half:]
+    for name, photos in people.items():
+        half = (len(photos) + 1) // 2
+        gallery += [Shot(name, each) for photo in photos[:half] for each in photo.enrolled]
+        probes += [Shot(name, photo.asked) for photo in photos[half:]]
     return gallery, probes
 
 
