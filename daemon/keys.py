@@ -9,7 +9,6 @@ import json
 import os
 import re
 import stat
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,6 +19,7 @@ from zmq.utils import z85
 
 from grainprint.daemon.config import Table, load_config
 from grainprint.daemon.limits import check_name
+from grainprint.daemon.replacing import replacing
 from grainprint.errors import ConfigError, ParameterError
 
 FORMAT_VERSION = 1
@@ -67,7 +67,15 @@ def create_key(path: Path, matcher: bytes | None = None) -> Key:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
         raise ParameterError(f"{path}: exists already; a key is never overwritten") from None
-    _write_lines(descriptor, lines)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(_encode(lines))
+            file.flush()
+            os.fsync(descriptor)
+    except OSError:
+        # Half a key would block the next try.
+        path.unlink()
+        raise
     return key
 
 
@@ -116,14 +124,11 @@ def editing_allow_list(path: Path) -> Iterator[list[Grant]]:
                 for grant in grants
                 if grant.admin == (section == "admins")
             ]
-        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".allowed-")
-        try:
-            # Public keys only, and the service reads it as another user.
-            os.fchmod(descriptor, stat.S_IMODE(path.stat().st_mode) if path.exists() else 0o644)
-            _write_lines(descriptor, lines)
-            Path(temporary).replace(path)
-        finally:
-            Path(temporary).unlink(missing_ok=True)
+        # Whatever the umask: these are public keys, and the service reads them as another user.
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else 0o644
+        with replacing(path) as file:
+            os.fchmod(file.fileno(), mode)
+            file.write(_encode(lines))
         os.fsync(folder)
     finally:
         os.close(folder)
@@ -155,8 +160,5 @@ def _load_key(path: Path) -> Key:
     return Key(path, parse_key(table.text("secret"), f"{path}: secret"), matcher)
 
 
-def _write_lines(descriptor: int, lines: list[str]) -> None:
-    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-        file.write("\n".join(lines) + "\n")
-        file.flush()
-        os.fsync(descriptor)
+def _encode(lines: list[str]) -> bytes:
+    return "".join(f"{line}\n" for line in lines).encode()

@@ -67,7 +67,7 @@ def enrol(
     request = wire.Enrol(
         name, settings, templates, mode, tuple(relatives)[:64], len(made.used), made.quality
     )
-    _upload(link, request, meter := Meter())
+    upload(link, request, meter := Meter())
     report.bytes_sent += meter.spent
     return report
 
@@ -101,7 +101,7 @@ def _find_relatives(link: Link, coder: Coder, template: Any, report: EnrolmentRe
     return [other.identity for other in others]
 
 
-def _upload(link: Link, enrolment: wire.Enrol, meter: Meter) -> None:
+def upload(link: Link, enrolment: wire.Enrol, meter: Meter) -> None:
     request_id = new_id()
     data = wire.encode(request_id, enrolment)
     count = len(enrolment.templates)

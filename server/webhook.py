@@ -8,7 +8,6 @@ import threading
 import urllib.request
 from typing import Any
 
-from grainprint import __version__
 from grainprint.daemon import wire
 from grainprint.daemon.records import alert_record, alert_state
 
@@ -65,7 +64,7 @@ class Webhook:
             return ""
         state = alert_state(event.raised)
         body = alert_record(event.time, event.node, event.alert, state, event.reason)
-        headers = {"Content-Type": "application/json", "User-Agent": f"grainprint/{__version__}"}
+        headers = {"Content-Type": "application/json", "User-Agent": "grainprint"}
         request = urllib.request.Request(url, json.dumps(body).encode(), headers)
         try:
             with urllib.request.build_opener(_NoRedirects).open(request, timeout=_TIMEOUT_SECONDS):

@@ -68,7 +68,7 @@ def _card(log: EventLog, node: Node) -> Markup:
     expecting = f"expects {node.expect} · " if node.expect else ""
     facts = {"verdicts": f"{node.verdicts:,}", "sent": _size(node.bytes)}
     if points:
-        facts["median frame"] = _size(statistics.median(point.bytes for point in points))
+        facts["per frame"] = _size(statistics.median(point.bytes for point in points))
     facts |= {name: f"{count:,}" for name, count in node.counters.items() if count}
     listed = (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items())
     details = [tag("dl", *listed)]
