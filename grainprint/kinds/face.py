@@ -8,7 +8,7 @@ from grainprint.faces.signature import PHOTO, Signature
 from grainprint.frame import Frame, Geometry
 from grainprint.images.picture import upright
 from grainprint.kinds.base import Enrolment, Kind, View
-from grainprint.kinds.singly import enrol_singly
+from grainprint.kinds.singly import enrol_singly, most_typical
 
 _ADVISED_PHOTOS = 5
 
@@ -42,6 +42,9 @@ class FaceKind(Kind[Signature]):
                 "make a face much easier to recognise"
             )
         return enrolment
+
+    def pool(self, signals: Iterable[Signature]) -> Signature:
+        return most_typical(signals, Signature.vector)
 
 
 def _templates(frame: Frame) -> tuple[list[Signature], str]:

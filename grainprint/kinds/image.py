@@ -7,7 +7,7 @@ from grainprint.frame import Frame, Geometry
 from grainprint.images.picture import upright
 from grainprint.images.spectrum import GEOMETRY, MIN_SIDE, Spectrum
 from grainprint.kinds.base import Enrolment, Kind, View
-from grainprint.kinds.singly import enrol_singly
+from grainprint.kinds.singly import enrol_singly, most_typical
 
 PLAIN_DETAIL = 30
 """Below this, a picture is known mainly by its tones."""
@@ -33,6 +33,9 @@ class ImageKind(Kind[Spectrum]):
             self._template,
             lambda spectrum: spectrum.values.tobytes() + spectrum.tones.tobytes(),
         )
+
+    def pool(self, signals: Iterable[Spectrum]) -> Spectrum:
+        return most_typical(signals, lambda spectrum: spectrum.values)
 
     def _template(self, frame: Frame) -> tuple[list[Spectrum], str]:
         spectrum = self.signal(frame)

@@ -1,8 +1,12 @@
-"""Enrolment for the kinds that keep each frame apart."""
+"""Enrolment and pooling for the kinds that keep each frame apart."""
 
 from collections.abc import Callable, Iterable
+from itertools import islice
 
-from grainprint.errors import InputError, MissingExtraError, UnusableFrameError
+import numpy as np
+from numpy.typing import NDArray
+
+from grainprint.errors import InputError, MissingExtraError, ParameterError, UnusableFrameError
 from grainprint.frame import Frame
 from grainprint.kinds.base import Enrolment, Signal
 
@@ -37,3 +41,17 @@ def enrol_singly(
         if warning:
             enrolment.warnings.append(f"{source}: {warning}")
     return enrolment
+
+
+def most_typical(
+    signals: Iterable[Signal], vector: Callable[[Signal], NDArray[np.float64]]
+) -> Signal:
+    """The signal nearest to the mean of the first MAX_FRAMES.
+
+    The mean itself would resemble every stranger more than any one frame does.
+    """
+    kept = list(islice(signals, MAX_FRAMES))
+    vectors = [vector(signal) for signal in kept]
+    if len({each.size for each in vectors}) > 1:
+        raise ParameterError("--combine: the inputs must be all pictures, or all of one length")
+    return kept[np.linalg.norm(vectors - np.mean(vectors, axis=0), axis=1).argmin()]

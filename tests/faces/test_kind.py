@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from grainprint.edge.files import read_frame
-from grainprint.errors import MissingExtraError, UnusableFrameError
+from grainprint.errors import MissingExtraError, ParameterError, UnusableFrameError
 from grainprint.faces import framing
 from grainprint.frame import Frame
 from grainprint.kinds.face import FaceKind
@@ -123,3 +123,11 @@ def test_an_embedding_is_not_compared_with_pictures():
     signature = KIND.signal(Frame(np.arange(64.0)[None]))
     with pytest.raises(UnusableFrameError, match=r"embedding of 64 numbers, but .* a picture"):
         KIND.views(signature, [(52, 64)], half_turn=False, exact=False)
+
+
+def test_pooling_passes_over_the_odd_one_out():
+    shots = [(1, 0), (0, 0), (0, 1), (0, 2)]
+    signatures = [KIND.signal(Frame(simulate_portrait(*shot))) for shot in shots]
+    assert KIND.pool(iter(signatures)) in signatures[1:]
+    with pytest.raises(ParameterError, match="all pictures"):
+        KIND.pool([signatures[0], KIND.signal(Frame(np.arange(64.0)))])

@@ -69,6 +69,12 @@ def test_pictures_without_detail_are_unusable(pixels, condition):
     assert caught.value.condition == condition
 
 
+def test_pooling_takes_the_most_typical_frame():
+    pictures = [simulate_scene(1, 200, 300), copy_of(SCENE, 5, 0.2), SCENE]
+    spectra = [KIND.signal(Frame(picture)) for picture in pictures]
+    assert KIND.pool(iter(spectra)) in spectra[1:]
+
+
 def test_arrays_of_floats_are_refused():
     with pytest.raises(InputError, match="takes pictures"):
         KIND.signal(Frame(np.arange(64.0)))
