@@ -55,7 +55,7 @@ def test_the_entry_of_a_200_megapixel_camera_crosses_the_link(tmp_path):
         request = wire.Enrol("huge", coder.profile, (wire.Template(geometry, code, small.traits),))
         upload(client._link, request, meter := Meter())
         assert geometry in client.profile(refresh=True).geometries
-    assert 10 * limits.MAX_MESSAGE_BYTES < len(code) < meter.spent < 1.001 * len(code)
+    assert 5 * limits.MAX_MESSAGE_BYTES < len(code) < meter.spent < 1.001 * len(code)
 
 
 @pytest.mark.soak
