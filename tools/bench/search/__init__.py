@@ -10,8 +10,8 @@ _SIX_MEGAPIXELS = (3008, 2000)
 
 
 def run(options: Options) -> Iterator[Figure]:
-    """At full size this takes 7 GB of memory, and as much in the temporary folder."""
-    from grainprint.tools.bench.search import cast, cluster, pruning, scaling, speed
+    """At full size this takes 9 GB of memory, and as much in the temporary folder."""
+    from grainprint.tools.bench.search import adaptive, cast, circulant, cluster, scaling
 
     real = options.data / "cameras" if options.data and not options.quick else None
     if real and real.is_dir():
@@ -20,9 +20,9 @@ def run(options: Options) -> Iterator[Figure]:
         one_size = all_sizes = cast.simulated_cast((512, 384) if options.quick else _SIX_MEGAPIXELS)
     thousand = 10 if options.quick else 1000
     for measure, players, count in [
-        (speed.measure, one_size, 10 * thousand),
+        (circulant.measure, one_size, 10 * thousand),
+        (adaptive.measure, all_sizes, 10 * thousand),
         (scaling.measure, one_size, thousand),
-        (pruning.measure, all_sizes, thousand),
         (cluster.measure, one_size, 10 * thousand),
     ]:
         with tempfile.TemporaryDirectory(prefix="grainprint-bench-") as scratch:

@@ -29,6 +29,12 @@ class Cast:
     """(the true name or None for a stranger, the signal)."""
     note: str
 
+    def by_size(self) -> Iterator["Cast"]:
+        for size in sorted({template.geometry for _, template in self.templates}):
+            templates = [pair for pair in self.templates if pair[1].geometry == size]
+            if photos := [pair for pair in self.photos if pair[1].geometry == size]:
+                yield Cast(templates, photos, self.note)
+
 
 def real_cast(folder: Path, crop: Geometry | None = None) -> Cast:
     """From enroll/, query/ and strangers/. `crop` brings all that are large enough to one size."""
@@ -74,17 +80,14 @@ def _signals(name: str | None, frames: Iterator[tuple[str, Frame]]) -> list[tupl
 
 
 def build(folder: Path, cast: Cast, count: int, code_name: str, bits: int | None = None) -> None:
-    """`count` cameras of each geometry, the cast's included."""
+    """`count` cameras of the cast's one size, its own included."""
     with Dictionary(folder, create=True) as dictionary:
         profile = dictionary.propose("camera", code_name, bits, SEED)
         code = dictionary.code_for(profile)
-        planted = [(name, code.entry(template)) for name, template in cast.templates]
-        for geometry in sorted({entry.geometry for _, entry in planted}):
-            alike = {name: entry for name, entry in planted if entry.geometry == geometry}
-            decoys = _decoys(code, list(alike.values()), count - len(alike))
-            dictionary.add_many(profile, decoys)
-            for name, entry in alike.items():
-                dictionary.add(profile, name, [entry], relatives=list(alike))
+        planted = {name: code.entry(template) for name, template in cast.templates}
+        dictionary.add_many(profile, _decoys(code, list(planted.values()), count - len(planted)))
+        for name, entry in planted.items():
+            dictionary.add(profile, name, [entry], relatives=list(planted))
 
 
 def _decoys(code: Code[Any, Any], models: list[Entry], count: int) -> Iterator[tuple[str, Entry]]:
@@ -93,7 +96,7 @@ def _decoys(code: Code[Any, Any], models: list[Entry], count: int) -> Iterator[t
     Coding 100,000 sensors would take hours. Each position is its own projection, so a few
     sensors' codes, each rotated by many offsets, are just as unrelated to any photo.
     """
-    width, height = geometry = models[0].geometry
+    geometry = models[0].geometry
     sources = []
     for index in range(_DECOY_SOURCES):
         sensor = SimulatedSensor(1000 + index, geometry)
@@ -104,4 +107,4 @@ def _decoys(code: Code[Any, Any], models: list[Entry], count: int) -> Iterator[t
         offset %= len(sources[source])
         rotated = sources[source][offset:] + sources[source][:offset]
         traits = models[index % len(models)].traits
-        yield f"simulated-{width}x{height}-{index}", Entry(geometry, rotated, traits)
+        yield f"simulated-{index}", Entry(geometry, rotated, traits)

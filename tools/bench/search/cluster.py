@@ -13,7 +13,7 @@ from grainprint.server.store import Dictionary
 from grainprint.tools.bench.measure import Figure
 from grainprint.tools.bench.search.cast import Cast, build
 from grainprint.tools.bench.search.loopback import LoopbackCluster
-from grainprint.tools.bench.search.session import Session, median_ms
+from grainprint.tools.bench.search.session import Session, best_of, median_ms
 
 _PATIENCE_SECONDS = 120
 
@@ -44,7 +44,7 @@ def measure(scratch: Path, cast: Cast, count: int) -> Iterator[Figure]:
     for name, answers in {"two workers": passes[0], "one left": passes_after}.items():
         differing = sum(one.outcome != other for one, other in zip(answers, wanted, strict=True))
         yield Figure(f"Dask verdicts unlike the embedded, {name}", differing, "photos", note=note)
-    times = median_ms(passes), median_ms(embedded)
+    times = median_ms(best_of(passes)), median_ms(best_of(embedded))
     yield Figure("all rounds on two Dask workers", times[0], "ms", "embedded", times[1], note)
     yield Figure("from a killed worker to the next verdict", recovery, "s", note=note)
     yield Figure("answers meanwhile that weren't inconclusive", wrong, "photos", note=note)

@@ -12,7 +12,7 @@ from grainprint.server.search import EmbeddedSearcher
 from grainprint.server.store import Dictionary
 from grainprint.tools.bench.measure import Figure, best_times_ms
 from grainprint.tools.bench.search.cast import Cast, build
-from grainprint.tools.bench.search.session import Session, median_ms, misnamed, named
+from grainprint.tools.bench.search.session import Session, best_of, median_ms, misnamed, named
 
 _BITS = 524_288
 """The paper's 64 KB a camera, so that 100,000 fit in memory."""
@@ -50,12 +50,11 @@ def _visit(folder: Path, cast: Cast) -> tuple[list[Figure], list[Figure]]:
     searcher.prepare(snapshot)
     verifying = (time.perf_counter() - start) * 1e3
     with Session(dictionary, searcher, cast) as session:
-        passes = [session.ask_all() for _ in range(4)]
-    answers = passes[0]
+        answers = best_of([session.ask_all() for _ in range(4)])
     strangers = sum(answer.truth is None for answer in answers)
     costs = [
-        Figure("first round", median_ms(passes, slice(1)), "ms"),
-        Figure("all rounds to a verdict", median_ms(passes), "ms"),
+        Figure("first round", median_ms(answers, slice(1)), "ms"),
+        Figure("all rounds to a verdict", median_ms(answers), "ms"),
         Figure("opening", opening, "ms"),
         Figure("verifying all codes once", verifying, "ms"),
         Figure("heap after opening", heap / 1e6, "MB"),

@@ -67,10 +67,14 @@ class Session:
         return reply
 
 
-def median_ms(passes: Sequence[Sequence[Answer]], rounds: slice = slice(None)) -> float:
-    """Over the photos, of each one's best pass."""
+def best_of(passes: Sequence[Sequence[Answer]]) -> list[Answer]:
+    """Each photo's quickest pass."""
     by_photo = zip(*passes, strict=True)
-    return median(min(sum(answer.round_ms[rounds]) for answer in tries) for tries in by_photo)
+    return [min(tries, key=lambda answer: sum(answer.round_ms)) for tries in by_photo]
+
+
+def median_ms(answers: Sequence[Answer], rounds: slice = slice(None)) -> float:
+    return median(sum(answer.round_ms[rounds]) for answer in answers)
 
 
 def named(answers: Sequence[Answer]) -> int:

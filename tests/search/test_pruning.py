@@ -1,0 +1,76 @@
+"""Pruning in a crowd, with simulated scores: it must save work and change no verdict."""
+
+import math
+
+import numpy as np
+import pytest
+
+from grainprint.camera.fingerprint import TYPICAL_AMPLITUDE
+from grainprint.codes import load_code
+from grainprint.codes.sensor import SensorProbe
+from grainprint.server.verdicts import Tally, decide
+
+CODE = load_code("camera", "adaptive", 1)
+COUNT = 3000
+NAMES = [str(index) for index in range(COUNT)]
+ROUNDS = 14
+
+
+def search(seed, shares, fidelities=(), *, prune=True):
+    """Entry i holds `shares[i]` of the frame's pattern. Returns the decision and the tally."""
+    random = np.random.default_rng(seed)
+    fidelity = np.full(COUNT, 0.8, np.float32)
+    fidelity[: len(fidelities)] = fidelities
+    amplitude = np.full(COUNT, TYPICAL_AMPLITUDE, np.float32)
+    traits = np.array([amplitude, fidelity, 0.9 * fidelity, 0 * fidelity])
+    tally = Tally(CODE, NAMES, traits, np.zeros(COUNT, np.float32))
+    variance = 0.0
+    for look in range(1, ROUNDS + 1):
+        added = 1.5**look
+        variance += added
+        statistics = random.normal(0, math.sqrt(added), (2, COUNT)).astype(np.float32)
+        statistics[0, : len(shares)] += 1.5 * added * fidelity[: len(shares)] * shares
+        probe = SensorProbe(look, variance, 1.5 * math.sqrt(variance) / TYPICAL_AMPLITUDE, 1.0)
+        scanned = statistics if tally.survivors is None else statistics[:, tally.survivors]
+        tally.add(probe, scanned, look / ROUNDS, prune=prune)
+        more = look < ROUNDS and not tally.settled
+        if decision := decide(CODE, [tally], rate=1e-4, more_available=more):
+            return decision, tally
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_leader_thins_the_crowd_and_the_verdict_stays(seed):
+    pruned, tally = search(seed, [1])
+    exhaustive, _ = search(seed, [1], prune=False)
+    assert (pruned.verdict, pruned.candidates[0]) == ("match", exhaustive.candidates[0])
+    assert pruned.candidates[0].identity == "0"
+    assert tally.survivors.size < COUNT / 2
+
+
+def test_a_strong_relative_doesnt_hide_a_weakly_enrolled_true_camera():
+    for seed in range(40):
+        decision, tally = search(seed, [0.3, 1], [0.95, 0.2])
+        assert not tally.ruled_out[1]
+        assert decision.verdict == search(seed, [0.3, 1], [0.95, 0.2], prune=False)[0].verdict
+
+
+def test_a_second_name_of_the_same_camera_survives():
+    for seed in range(40):
+        decision, tally = search(seed, [1, 1])
+        assert {candidate.identity for candidate in decision.candidates[:2]} == {"0", "1"}
+        assert not tally.ruled_out[:2].any()
+
+
+def test_a_stranger_with_a_relative_in_the_crowd_is_unknown():
+    assert {search(seed, [0.2])[0].verdict for seed in range(20)} == {"unknown"}
+
+
+def test_dropped_entries_that_ride_along_keep_their_evidence():
+    traits = np.array([[TYPICAL_AMPLITUDE], [1], [1], [0]], np.float32).repeat(COUNT, axis=1)
+    tally = Tally(CODE, NAMES, traits, np.zeros(COUNT, np.float32))
+    statistics = np.zeros((2, COUNT), np.float32)
+    statistics[:, 7] = -10
+    tally.add(SensorProbe(1, 1.0, 1.0, 1.0), statistics, 0.1)
+    tally.add(SensorProbe(2, 1.0, 1.0, 1.0), -1.4 * statistics, 0.2)
+    assert tally.survivors is None
+    assert (tally.score[7], tally.sigma[7], tally.ruled_out[7]) == (-10, -np.inf, True)
