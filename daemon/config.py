@@ -15,8 +15,9 @@ from grainprint.errors import ConfigError
 MAX_CONFIG_CHARACTERS = 65_536
 _BYTE_UNITS = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _BYTE_UNITS |= {"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30}
-# What word processors and web pages put in place of TOML's own characters.
-_LOOKALIKES = {
+# What word processors, web pages and other formats leave in a line, and the fix for each.
+_SYNTAX_HINTS = {
+    "^```": "remove the ``` lines that came with the pasted text",
     "[“”„‘’]": 'replace the curly quotes with straight ones (")',
     "[\u00a0\u202f\u3000\u200b\ufeff]": "replace the non-breaking or invisible space",
     r'=\s*"[^"]*\\': "write a path with forward slashes, or in 'single quotes'",
@@ -47,7 +48,7 @@ def _syntax_hint(text: str, error: ValueError) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     return next(
-        (f"; {fix}" for sign, fix in _LOOKALIKES.items() if re.search(sign, line[:200])), ""
+        (f"; {fix}" for sign, fix in _SYNTAX_HINTS.items() if re.search(sign, line[:200])), ""
     )
 
 
@@ -195,5 +196,6 @@ def _show(value: Any) -> str:
         return "a list" if isinstance(value, list) else "a section"
     if isinstance(value, int) and value.bit_length() > 128:
         return "a huge number"
-    shown = json.dumps(value, default=str)
+    readable = isinstance(value, str) and value.isprintable()
+    shown = json.dumps(value, default=str, ensure_ascii=not readable)
     return shown if len(shown) <= 80 else f"{shown[:77]}..."

@@ -54,7 +54,8 @@ def open_file(path: Path) -> sqlite3.Connection:
 def inspect_file(path: Path) -> tuple[int, int]:
     """(intact, damaged) records, read beside a running agent. Raises StoreError."""
     try:
-        with contextlib.closing(_connect(path, "ro")) as database:
+        # Not read-only, since SQLite must first undo a write that a kill cut short.
+        with contextlib.closing(_connect(path, "rw")) as database:
             with _classified(path):
                 _check(database, path)
             rows = database.execute("SELECT id, checksum, body FROM records")

@@ -82,8 +82,8 @@ class Compiler:
 def _rehearse(order: str) -> None:
     settings, (dtype, dimensions, mosaic) = json.loads(order)
     coder = coder_for(wire.Profile(*settings))
-    pixels = SimulatedSensor(0, _REHEARSAL_SIZE).expose(bits=np.iinfo(dtype).bits)
-    pixels = pixels if dimensions == 2 else np.dstack([pixels] * 3)
+    grey = SimulatedSensor(0, _REHEARSAL_SIZE).expose(bits=np.iinfo(dtype).bits)
+    pixels = grey if dimensions == 2 else np.dstack([grey] * 3)
     with contextlib.suppress(UnusableFrameError):
         signal = coder.kind.signal(Frame(pixels, mosaic=mosaic))
         for view in coder.views(signal, exact=True, geometries=[_REHEARSAL_SIZE]):

@@ -40,8 +40,7 @@ def run_agent(path: Path, on_result: Callable[[Result], None], *, once: bool = F
             except SourceError as error:
                 # Said now, since closing a stalled camera may be the last thing that happens.
                 log.error("%s", error)
-                agent.courier.counters = None
-                _wait_while(lambda agent=agent: agent.spool.count > 0, signals, _FAREWELL_SECONDS)
+                _deliver_the_rest(agent, signals)
                 raise
             if config is None:
                 notifier.stopping()
@@ -95,6 +94,12 @@ def _serve(
             notifier.status(_status(agent))
         time.sleep(_IDLE_SECONDS)
     return None
+
+
+def _deliver_the_rest(agent: Agent, signals: Signals) -> None:
+    """The last frames before a camera died may be the ones that matter."""
+    agent.courier.counters = None
+    _wait_while(lambda: agent.spool.count > 0, signals, _FAREWELL_SECONDS)
 
 
 def _reload(path: Path) -> AgentConfig | None:

@@ -3,6 +3,7 @@ import os
 import random
 import sqlite3
 import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -143,6 +144,20 @@ def test_no_damage_gets_a_wrong_code_out_or_stops_the_agent(filled, log):
             continue
         assert taken.items() <= CODES.items()
         assert taken == CODES or str(filled) in log.text
+
+
+def test_a_write_cut_short_by_a_kill_is_undone_not_damage(filled, log):
+    program = (
+        "import os, sqlite3, sys; database = sqlite3.connect(sys.argv[1]);"
+        "database.execute('PRAGMA cache_size = 1');"
+        "database.execute('UPDATE records SET body = randomblob(90000)'); os._exit(0)"
+    )
+    before = filled.read_bytes()
+    subprocess.run([sys.executable, "-c", program, filled], check=True)
+    assert filled.read_bytes() != before
+    assert inspect_file(filled) == (6, 0)
+    with opened(filled.parent) as spool:
+        assert drain(spool) == CODES and not log.text
 
 
 def test_a_newer_format_is_refused_and_left_alone(filled):

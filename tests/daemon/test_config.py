@@ -18,6 +18,7 @@ def table_of(tmp_path, text):
         ("node = “gate”", "straight ones"),
         ('node\u00a0= "gate"', "non-breaking"),
         (r'path = "C:\Users\me"', "forward slashes"),
+        ("```toml", "remove the ``` lines"),
         ("on = True", "lower case"),
         ("seconds = 0,5", "decimal point"),
         ('node: "gate"', "equals sign"),
