@@ -17,7 +17,7 @@ from grainprint.jit import kernel
 
 TYPICAL_AMPLITUDE = 0.3
 """Of consumer sensors' JPEGs. It stands in where one frame can't show the amplitude."""
-_SCENE_RINGS = 2
+SCENE_RINGS = 2
 """Dust and a repeated scene agree between frames too, mostly in these lowest rings."""
 _TINY = np.float32(1e-12)
 
@@ -54,7 +54,7 @@ class FrameSum:
         """For a frame that isn't in the sum."""
         self._check(values, weights)
         products, variance = _ring_products(self._total, values)
-        upper = slice(None), slice(_SCENE_RINGS, None)
+        upper = slice(None), slice(SCENE_RINGS, None)
         seen = self._power > 1e-6
         gain = weights * self._power / (variance + _TINY) * seen
         spread = np.sqrt((gain * gain * variance)[upper].sum() / RING_SIZE) + 1e-12
@@ -89,9 +89,9 @@ class FrameSum:
         """The median over tiles, since a repeated scene inflates the tiles that hold its detail."""
         if self.count < 2:
             return TYPICAL_AMPLITUDE
-        power = self._power[:, _SCENE_RINGS:]
-        excess = (self._variance()[:, _SCENE_RINGS:] - power).sum(axis=1)
-        pairs = (power**2 - self._squared_power[:, _SCENE_RINGS:]).sum(axis=1) + _TINY
+        power = self._power[:, SCENE_RINGS:]
+        excess = (self._variance()[:, SCENE_RINGS:] - power).sum(axis=1)
+        pairs = (power**2 - self._squared_power[:, SCENE_RINGS:]).sum(axis=1) + _TINY
         order = np.argsort(excess / pairs)
         precision = np.cumsum((pairs**2 / (np.square(power).sum(axis=1) + _TINY))[order])
         middle = order[np.searchsorted(precision, precision[-1] / 2)]

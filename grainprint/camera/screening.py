@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from grainprint.camera.factions import FactionWatch
 from grainprint.camera.fingerprint import Agreement, FrameSum
-from grainprint.camera.pattern import Pattern
+from grainprint.camera.pattern import Pattern, Rings
 from grainprint.camera.spectrum import HALF_TURN_SIGNS, Floats
 from grainprint.frame import Geometry
 
@@ -38,6 +39,7 @@ class ScreenedSum:
         self.sum = FrameSum(geometry)
         self.used: list[str] = []
         self.foreign: list[str] = []
+        self.factions = FactionWatch()
         self._drop_foreign = drop_foreign
         self._waiting: list[_Waiting] = []
         self._agreements: list[Agreement] = []
@@ -66,6 +68,9 @@ class ScreenedSum:
                 self.foreign.append(frame.source)
             else:
                 self.used.append(frame.source)
+                if self._drop_foreign:
+                    values = frame.values * np.float32(_UNIT)
+                    self.factions.see(frame.source, Rings(values, frame.weights))
 
     def _put_upright(self, frame: _Waiting) -> tuple[_Waiting, Agreement]:
         self.sum.add(frame.values, frame.weights, unit=_UNIT, sign=-1)

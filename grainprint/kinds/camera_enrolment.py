@@ -115,6 +115,12 @@ def _grade(fingerprint: PooledPattern, mode: _Mode, report: Enrolment[Pattern]) 
             "camera at the same spot could match. Enrol from different scenes if you can."
         )
     count, fidelity = len(report.used), fingerprint.traits.fidelity
+    if minority := mode.screened.factions.minority():
+        fidelity = 0
+        report.warnings.append(
+            "The frames seem to come from two cameras, and both would match this name. "
+            f"Enrol again, with --replace, without these: {', '.join(minority)}."
+        )
     if count > 1 and mode.screened.sum.amplitude() < TYPICAL_AMPLITUDE / 3:
         fidelity = 0
         report.warnings.append(
