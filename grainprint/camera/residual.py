@@ -1,7 +1,7 @@
 """The fast noise residual: a 3×3 high-pass, weighted by brightness over local variance.
 
-The weights are those of the maximum-likelihood estimate (Chen, Fridrich, Goljan and Lukáš, 2008),
-kept per 4×4 cell. They alone rank the tiles, so a query filters only the tiles that it sends.
+The weights are kept per 4×4 cell. They alone rank the tiles, so a query filters only the tiles
+that it sends.
 """
 
 from typing import NamedTuple

@@ -19,7 +19,7 @@ if [ ! -e "$work/ready" ]; then
   "${apt[@]}" install -y --download-only --no-install-recommends python3.11 libstdc++6
   for package in "$work"/apt/archives/*.deb; do dpkg-deb -x "$package" "$root"; done
   # NumPy as Raspberry Pi OS (Bookworm) ships it.
-  "$python" -m pip install -q --target "$work/site" --only-binary=:all: --python-version 3.11 \
+  "$python" -m pip install -q --no-warn-conflicts --target "$work/site" --only-binary=:all: --python-version 3.11 \
     --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 \
     --platform manylinux2014_aarch64 \
     numpy==1.24.2 scipy numba pyzmq msgpack pillow click pytest pytest-timeout hypothesis
