@@ -1,12 +1,13 @@
 """Full-size fingerprints as other PRNU tools keep them: .npy, and .mat with `Fingerprint`."""
 
-import os
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.daemon.opening import open_regular
+from grainprint.daemon.replacing import replacing
 from grainprint.edge.files import read_frame
 from grainprint.edge.files.failures import naming
 from grainprint.edge.files.formats import HEAD_BYTES, Format, detect
@@ -56,28 +57,21 @@ def write_fingerprint(path: Path, fingerprint: NDArray[np.float32], *, hdf5: boo
     from scipy.io import savemat
 
     check_destination(path, hdf5=hdf5)
-    partial = path.with_name(f".{os.getpid()}.partial{path.suffix.lower()}")
-    try:
+    with replacing(path) as file:
         if hdf5:
-            _write_hdf5(partial, fingerprint)
-        elif partial.suffix == ".mat":
-            savemat(partial, {VARIABLE: fingerprint})
+            _write_hdf5(file, fingerprint)
+        elif path.suffix.lower() == ".mat":
+            savemat(file, {VARIABLE: fingerprint})
         else:
-            np.save(partial, fingerprint)
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
+            np.save(file, fingerprint)
 
 
-def _write_hdf5(path: Path, fingerprint: NDArray[np.float32]) -> None:
+def _write_hdf5(file: BinaryIO, fingerprint: NDArray[np.float32]) -> None:
     h5py = require("h5py", "formats", "writing MATLAB v7.3 files")
-    with h5py.File(path, "w", userblock_size=_HDF5_USER_BLOCK) as root:
+    with h5py.File(file, "w", userblock_size=_HDF5_USER_BLOCK) as root:
         # MATLAB stores columns first.
-        root.create_dataset(VARIABLE, data=fingerprint.T).attrs["MATLAB_class"] = np.bytes_(
-            "single"
-        )
-    with path.open("r+b") as file:
-        text = b"MATLAB 7.3 MAT-file, written by grainprint, HDF5 schema 1.00 ."
-        file.write(text.ljust(116) + bytes(8) + b"\x00\x02IM")
+        dataset = root.create_dataset(VARIABLE, data=fingerprint.T)
+        dataset.attrs["MATLAB_class"] = np.bytes_("single")
+    file.seek(0)
+    text = b"MATLAB 7.3 MAT-file, written by grainprint, HDF5 schema 1.00 ."
+    file.write(text.ljust(116) + bytes(8) + b"\x00\x02IM")

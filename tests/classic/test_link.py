@@ -11,7 +11,7 @@ from scipy import ndimage
 from grainprint.camera.pattern import Rings
 from grainprint.camera.simulate import SimulatedSensor
 from grainprint.errors import ParameterError
-from grainprint.tools.linking.groups import group_photos
+from grainprint.tools.linking.groups import SHARED_AMPLITUDE, group_photos
 from grainprint.tools.linking.pairs import sum_pairs
 from grainprint.tools.linking.run import MAX_PHOTOS, link_photos
 
@@ -85,7 +85,7 @@ def test_siblings_at_the_floor_are_joined_no_more_often_than_stated():
     threshold = 2.935  # A rate of 0.1 over 60 tries.
     joined = 0
     for _ in range(runs):
-        tiles = model_tiles(random, list(range(count)), 0.2, 0.6, shared=1, tiles=6)
+        tiles = model_tiles(random, list(range(count)), SHARED_AMPLITUDE, 0.6, shared=1, tiles=6)
         joined += bool(group_photos(sum_pairs(tiles, count), threshold))
     assert joined <= 0.1 * runs
 
@@ -95,7 +95,7 @@ def test_a_group_pools_evidence_to_take_in_a_weak_photo():
         tiles = model_tiles(np.random.default_rng(3), [0] * len(weights), 0.3, weights, tiles=96)
         return group_photos(sum_pairs(tiles, len(weights)), 4.5)
 
-    # Expected margins: 2 deviations with one good photo, and 7 with twenty.
+    # Expected margins: 2 deviations with one good photo, and 6 with twenty.
     assert groups([0.13, 0.5]) == []
     assert groups([0.13] + [0.5] * 20) == [list(range(21))]
 

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from grainprint import __version__
+from grainprint.daemon.replacing import replacing
 from grainprint.edge.queries import QueryOptions
 from grainprint.errors import ParameterError
 from grainprint.tools.evaluate import charts, page
@@ -48,7 +49,12 @@ def evaluate(
 
 
 def write_report(report: dict[str, Any], output: Path, plot: Path | None) -> None:
-    output.with_suffix(".json").write_text(json.dumps(report, allow_nan=False) + "\n")
-    output.write_text(page.render(report), encoding="utf-8")
+    _write(output.with_suffix(".json"), f"{json.dumps(report, allow_nan=False)}\n".encode())
+    _write(output, page.render(report).encode())
     if plot:
-        plot.write_bytes(charts.encode(charts.named_against_bytes(report), plot.suffix[1:].lower()))
+        _write(plot, charts.encode(charts.named_against_bytes(report), plot.suffix[1:].lower()))
+
+
+def _write(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)

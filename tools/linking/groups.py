@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from grainprint.tools.linking.pairs import Pairs
 
-SHARED_AMPLITUDE = 0.2
+SHARED_AMPLITUDE = 0.22
 """The strongest pattern that two units may have in common, whatever their own. A whole pattern is
-typically 0.3 to 0.6; Pi Camera Module 3 units share about 0.13."""
+typically 0.3 to 0.6; Pi Camera Module 3 units share about 0.16, half this power."""
 SHARED_POWER = 0.4
 """The most of a group's own pattern power that another unit may have too."""
 _COPY = 0.8
