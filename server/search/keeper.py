@@ -69,9 +69,16 @@ def failure(facts: ShardFacts, error: BaseException) -> str:
     return f"shard {facts.file_name} failed on its worker ({type(error).__name__}: {error})"
 
 
+def _root_cause(error: BaseException) -> BaseException:
+    """Dask's wrappers quote object addresses, which would make every retry look like news."""
+    return _root_cause(error.__cause__) if error.__cause__ else error
+
+
 class Keeper:
     def __init__(self, dictionary: Dictionary, settings: ClusterSettings) -> None:
         self._distributed = require("distributed", "cluster", "searching on Dask workers")
+        # It would print a traceback for each lost connection, which is reported here in a line.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         self.folder = (settings.folder or dictionary.folder.resolve()) / SHARDS
         self.roster = Roster()
         self.has_looked = threading.Event()
@@ -96,7 +103,7 @@ class Keeper:
                 self._report(logging.INFO, f"workers: {len(self.roster.workers)}")
             except Exception as error:  # Dask has no root exception, and this thread must go on.
                 self._disconnect()
-                self._report(logging.WARNING, f"no link ({error.__cause__ or error}); retrying")
+                self._report(logging.WARNING, f"no link ({_root_cause(error)}); retrying")
             self.has_looked.set()
             self._stopped.wait(_TICK_SECONDS)
         self._disconnect()

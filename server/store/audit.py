@@ -13,12 +13,12 @@ from grainprint.server.store.files import (
     CATALOGUE,
     LOG,
     MERGE_PATIENCE_SECONDS,
-    PATIENCE_SECONDS,
     SHARDS,
     explained,
+    open_database,
 )
 from grainprint.server.store.merging import rewrite
-from grainprint.server.store.records import DamageError, Record
+from grainprint.server.store.records import DamageError, Record, UnreadableError
 from grainprint.server.store.shard_file import ShardFile
 from grainprint.server.store.snapshot import Located, Shard
 
@@ -45,19 +45,19 @@ def check_shard(dictionary: Dictionary, shard: Shard) -> list[Finding]:
     findings = []
     if unsound := [record for record in shard.records if not record.intact]:
         findings.append(Finding(CATALOGUE, "an entry's row fails its checksum", _names(unsound)))
-    file = ShardFile(dictionary.storage.shard_folder, shard.row.facts, shard.file.is_retired)
-    try:
-        file.block()
-    except DamageError as error:
-        if not shard.file.is_retired():
-            hit = [record for record in _lost(shard) if record.intact]
-            findings.append(Finding(f"{SHARDS}/{file.name}", str(error), _names(hit)))
+    error = _damage(dictionary, shard)
+    if error and not shard.file.is_retired():
+        lost = shard.records if isinstance(error, UnreadableError) else _lost(shard)
+        names = _names(record for record in lost if record.intact)
+        findings.append(Finding(f"{SHARDS}/{shard.file.name}", str(error), names))
     return findings
 
 
 def repair(dictionary: Dictionary, shard: Shard) -> None:
     """Remove a damaged shard's lost entries, and move the sound ones to a new file."""
     storage = dictionary.storage
+    if isinstance(error := _damage(dictionary, shard), UnreadableError):
+        raise UnreadableError(f"{error}; put that right, or delete the file to give its entries up")
     with storage.merge_lock(MERGE_PATIENCE_SECONDS):
         positions = {record.position for record in _lost(shard)}
         with storage.change() as change:
@@ -66,6 +66,14 @@ def repair(dictionary: Dictionary, shard: Shard) -> None:
                 withdraw(change, [Located(latest, record) for record in lost])
         if remainder := storage.snapshot().shards.get(shard.number):
             rewrite(storage, [remainder])
+
+
+def _damage(dictionary: Dictionary, shard: Shard) -> DamageError | None:
+    try:
+        ShardFile(dictionary.storage.shard_folder, shard.row.facts, shard.file.is_retired).block()
+    except DamageError as error:
+        return error
+    return None
 
 
 def _lost(shard: Shard) -> list[Record]:
@@ -84,7 +92,7 @@ def _log_problem(path: Path) -> str:
     if not path.exists():
         return ""
     try:
-        with closing(sqlite3.connect(path, PATIENCE_SECONDS)) as log:
+        with closing(open_database(path)) as log:
             (finding,) = log.execute("PRAGMA integrity_check(1)").fetchone()
     except (sqlite3.Error, UnicodeDecodeError) as error:
         return str(error)

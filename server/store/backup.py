@@ -15,10 +15,10 @@ from grainprint.server.store.dictionary import Dictionary
 from grainprint.server.store.files import (
     CATALOGUE,
     LOG,
-    PATIENCE_SECONDS,
     SHARDS,
     explained,
     locked,
+    open_database,
     sync,
 )
 from grainprint.server.store.records import DamageError, ShardFacts
@@ -85,7 +85,7 @@ def _check_catalogue(dictionary: Dictionary, destination: Path) -> None:
 def _copy_database(source: Path, destination: Path) -> None:
     try:
         with (
-            closing(sqlite3.connect(source, PATIENCE_SECONDS)) as original,
+            closing(open_database(source)) as original,
             closing(sqlite3.connect(destination)) as copy,
         ):
             original.backup(copy)

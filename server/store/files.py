@@ -58,6 +58,13 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def open_database(path: Path) -> sqlite3.Connection:
+    """Also on read-only media, where SQLite can't make the side files of a write-ahead log."""
+    is_frozen = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
+    address = f"{path.absolute().as_uri()}?mode=rw&immutable={int(is_frozen)}"
+    return sqlite3.connect(address, PATIENCE_SECONDS, uri=True)
+
+
 def explain(folder: Path, error: Exception) -> StoreError:
     """Say what a failure of the disk or of SQLite means for the dictionary in `folder`."""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -66,6 +73,8 @@ def explain(folder: Path, error: Exception) -> StoreError:
         return StoreError(f"{folder}: the disk is full; nothing that was stored is lost")
     if isinstance(error, OSError):
         return StoreError(f"{error.filename or folder}: {error.strerror or error}")
+    if isinstance(error, sqlite3.ProgrammingError):
+        return StoreError(f"{folder}: the dictionary is closed")
     if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
         return LockedError(f"{folder}: locked by another change; try again later")
     if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_IOERR):

@@ -1,6 +1,8 @@
 """Log-structured merging: few shards to scan, and no trace of removed entries in them."""
 
+import errno
 import logging
+import shutil
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -51,18 +53,23 @@ class _DamagedSourceError(DamageError):
 def rewrite(storage: Storage, sources: list[Shard], stopped: Callable[[], bool] = bool) -> None:
     """Replace `sources` by one shard. The caller holds the merge lock; changes go on meanwhile."""
     geometry = sources[0].geometry
+    code = sources[0].code
+    needed = 2 * code.entry_size(geometry) * sum(shard.row.entries for shard in sources)
+    if shutil.disk_usage(storage.shard_folder).free < needed:
+        # Trying anyway would fill the disk under the verdict log, at every attempt.
+        raise OSError(errno.ENOSPC, "no room to merge")
     places: dict[tuple[int, int], int] = {}
-    with closing(DraftWriter(storage.shard_folder, sources[0].code, geometry)) as writer:
+    with closing(DraftWriter(storage.shard_folder, code, geometry)) as writer:
         for shard in sources:
             try:
-                for record, code in zip(shard.records, shard.codes(shard.records), strict=True):
+                for record, entry in zip(shard.records, shard.codes(shard.records), strict=True):
                     if stopped():
                         return
-                    if code is None:
+                    if entry is None:
                         # Copying it would give damaged bytes a fresh checksum.
                         raise _DamagedSourceError(shard)
                     places[shard.number, record.position] = len(places)
-                    writer.append(code)
+                    writer.append(entry)
             except DamageError:
                 raise _DamagedSourceError(shard) from None
         draft = writer.finish()
@@ -137,6 +144,9 @@ class Merger:
     def _serve(self) -> None:
         while not self._stopped.is_set():
             self._wanted.clear()
-            self._attempt()
+            try:
+                self._attempt()
+            except Exception:  # Out of memory, say: erasing must not end for good.
+                logger.exception("merging shards failed")
             if not self._stopped.is_set():
                 self._wanted.wait(_IDLE_SECONDS)

@@ -27,6 +27,10 @@ class DamageError(StoreError):
     """Stored bytes are missing, or aren't the ones that were written."""
 
 
+class UnreadableError(DamageError):
+    """The system refuses to read a file, which may well be whole."""
+
+
 @dataclass(frozen=True)
 class Profile:
     """All that a client needs to make codes for a dictionary. The first enrolment fixes it."""

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from grainprint.codes.base import Block
-from grainprint.server.store.records import DamageError, ShardFacts
+from grainprint.server.store.records import DamageError, ShardFacts, UnreadableError
 
 _CHUNK_BYTES = 1 << 20
 
@@ -83,7 +83,7 @@ class ShardFile:
             if self._block is None or not self.is_retired():
                 raise self._damage("is missing") from None
         except OSError as error:
-            raise self._damage(f"can't be read: {error.strerror}") from None
+            raise self._unreadable(error) from None
         return self._block
 
     def _map(self) -> Block:
@@ -102,10 +102,13 @@ class ShardFile:
         except FileNotFoundError:
             return zlib.crc32(block.data.data)
         except OSError as error:
-            raise self._damage(f"can't be read: {error.strerror}") from None
+            raise self._unreadable(error) from None
         # Fault the pages in while they are cached, rather than one by one under the first queries.
         block.data[:: mmap.PAGESIZE].max()
         return checksum
 
     def _damage(self, cause: str) -> DamageError:
         return DamageError(f"shard {self.name} {cause}")
+
+    def _unreadable(self, error: OSError) -> UnreadableError:
+        return UnreadableError(f"shard {self.name} can't be read: {error.strerror}")

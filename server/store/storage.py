@@ -55,6 +55,7 @@ class Storage:
     def close(self) -> None:
         with self._reading:
             self._catalogue.close()
+            self._snapshot = Snapshot(State(), None, [])
 
     def snapshot(self) -> Snapshot:
         # While this process holds the change lock nobody else can commit, and searches need not

@@ -74,6 +74,16 @@ def test_check_says_who_is_hit_and_repair_keeps_the_rest(dictionary, shard, caus
     assert not scan(dictionary).unreachable
 
 
+def test_repair_gives_up_nothing_that_is_merely_unreadable(dictionary, shard):
+    aside = shard.rename(shard.with_suffix(".aside"))
+    shard.symlink_to(shard.name)
+    assert "can't be read" in findings(dictionary)[0].problem
+    with pytest.raises(StoreError, match="put that right"):
+        audit.repair(dictionary, dictionary.snapshot().shards[1])
+    aside.replace(shard)
+    assert len(contents(dictionary)) == 11
+
+
 def test_damaged_padding_costs_no_entry(dictionary, shard):
     flip(shard, 15)
     assert [finding.names for finding in findings(dictionary)] == [()]

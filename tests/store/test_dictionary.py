@@ -5,6 +5,7 @@ import threading
 import time
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -167,6 +168,20 @@ def test_removal_erases_code_and_name(tmp_path, background):
             time.sleep(0.01)
     assert b"\xab" not in stored_bytes(tmp_path / "shards")
     assert b"a-secret-name" not in stored_bytes(tmp_path)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux's list of mappings")
+def test_a_deleted_shard_is_unmapped_with_its_last_snapshot(dictionary):
+    def mapped_after_deletion():
+        lines = Path("/proc/self/maps").read_text(errors="replace").splitlines()
+        return sum(str(dictionary.folder) in line and "(deleted)" in line for line in lines)
+
+    fill(dictionary, 9)
+    held = dictionary.snapshot()
+    dictionary.remove("unit-0")
+    assert mapped_after_deletion() == 1
+    del held
+    assert mapped_after_deletion() == 0
 
 
 def test_changes_made_during_a_merge_are_kept(tmp_path, monkeypatch):

@@ -48,6 +48,8 @@ class Session:
 
     def __exit__(self, *exception: object) -> None:
         self._link.close()
+        # The link refers back to this session, which would keep gigabytes mapped.
+        del self._link, self._matcher
 
     def ask(self, index: int, *, logged: bool = False) -> Answer:
         """`logged` includes the verdict's commit to the log, which waits for the disk."""
