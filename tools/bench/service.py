@@ -99,7 +99,9 @@ def _start_up(db: Path, photo: Path, note: str, repeats: int) -> Iterator[Figure
 def _fleet(folder: Path, agents: int, seconds: float) -> Iterator[Figure]:
     """Each agent has its own key and connection, and asks again as soon as it has an answer."""
     db = folder / "dictionary"
-    sensors = [SimulatedSensor(seed, _FLEET_SIZE, strength=0.002) for seed in range(_FLEET_CAMERAS)]
+    sensors = [
+        SimulatedSensor(seed, _FLEET_SIZE, strength=0.0035) for seed in range(_FLEET_CAMERAS)
+    ]
     with connect(db=db) as client:
         for number, sensor in enumerate(sensors):
             client.enroll(f"camera-{number}", [Frame(sensor.expose()) for _ in range(6)])
@@ -125,7 +127,7 @@ def _fleet(folder: Path, agents: int, seconds: float) -> Iterator[Figure]:
             answers = [answer for some in pool.map(work, nodes) for answer in some]
         elapsed = time.monotonic() - began
     with connect(db=db) as client:
-        stored = sum(event.result is not None for event in client.events())
+        stored = [event.result.bytes_sent for event in client.events() if event.result]
     latencies = [latency * 1e3 for latency, _ in answers]
     note = f"{agents} simulated agents in one process, over CURVE, for {seconds:g} s"
     yield Figure("fleet: verdicts", len(answers) / elapsed, "per s", note=note)
@@ -133,7 +135,8 @@ def _fleet(folder: Path, agents: int, seconds: float) -> Iterator[Figure]:
     yield Figure(
         "fleet: p99 time to a verdict", float(np.percentile(latencies, 99)), "ms", note=note
     )
-    faults = abs(len(answers) - stored) + sum(not right for _, right in answers)
+    yield Figure("fleet: median bytes per verdict", float(np.median(stored)), "bytes", note=note)
+    faults = abs(len(answers) - len(stored)) + sum(not right for _, right in answers)
     yield Figure("fleet: lost, doubled or wrong", faults, f"of {len(answers):,}", note=note)
 
 
