@@ -14,9 +14,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from grainprint.camera.binning import LUMA_WEIGHTS
+from grainprint.camera.dct import dct_basis
 from grainprint.camera.grid import SPAN, TILE, landscape
 from grainprint.camera.residual import SATURATED
-from grainprint.camera.spectrum import DEAD_ZONE, RING_ORDER, RINGS, Floats, dct_basis
+from grainprint.camera.spectrum import DEAD_ZONE, RING_ORDER, RINGS, Floats
 from grainprint.frame import Frame, Geometry
 
 _BLOCK = 8

@@ -54,8 +54,7 @@ class Pattern(ABC):
         """All tiles, the most promising first."""
 
     @abstractmethod
-    def rings(self, tiles: NDArray[np.int64]) -> Rings:
-        """New arrays, which the caller may change."""
+    def rings(self, tiles: NDArray[np.int64]) -> Rings: ...
 
     def all_rings(self) -> Rings:
         return self.rings(np.arange(self.grid.count))

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from grainprint.camera.dct import dct_basis, transposed_spectra
 from grainprint.camera.grid import TILE, Grid
 from grainprint.jit import kernel
 
@@ -16,16 +17,8 @@ RING_ORDER = np.argsort(_ROW**2 + _COLUMN**2, kind="stable")
 HALF_TURN_SIGNS = (1 - (_ROW + _COLUMN)[RING_ORDER] % 2 * 2).astype(np.float32).reshape(RINGS, -1)
 """What turning a tile upside down does to its coefficients."""
 
-
-def dct_basis(size: int) -> Floats:
-    """The orthonormal DCT-II, a frequency to a row."""
-    steps = np.arange(size)
-    basis = np.cos(np.pi * np.outer(steps, steps + 0.5) / size) * np.sqrt(2 / size)
-    basis[0] /= np.sqrt(2)
-    return basis.astype(np.float32)
-
-
-DCT_BASIS = dct_basis(TILE)
+_TRANSPOSED_ORDER = (_COLUMN * TILE + _ROW)[RING_ORDER].astype(np.uint32)
+_BASIS = dct_basis(TILE)
 
 # Undoing the high-pass makes sensor noise flat again, except at the bottom, which is all scene.
 _BOX_GAIN = (1 + 2 * np.cos(np.pi * np.arange(TILE) / TILE)) / 3
@@ -58,7 +51,8 @@ def to_rings(tiles: Floats, gains: Floats | None = None) -> tuple[Floats, Floats
     rings = np.empty((len(tiles), RINGS, RING_SIZE), np.float32)
     variance = np.empty((len(tiles), RINGS), np.float32)
     gains = np.ones(TILE * TILE, np.float32) if gains is None else gains
-    _to_rings(np.ascontiguousarray(tiles), DCT_BASIS, RING_ORDER, gains, rings, variance)
+    spectra = transposed_spectra(tiles).reshape(len(tiles), TILE * TILE)
+    _gather_rings(spectra, _TRANSPOSED_ORDER, gains, rings, variance)
     return rings, variance
 
 
@@ -68,7 +62,7 @@ def rings_to_plane(rings: Floats, grid: Grid) -> Floats:
     spectra = np.empty((grid.columns, TILE * TILE), np.float32)
     for row, strip in enumerate(rings.reshape(grid.rows, grid.columns, -1)):
         spectra[:, RING_ORDER] = strip
-        plane[row] = (DCT_BASIS.T @ spectra.reshape(-1, TILE, TILE) @ DCT_BASIS).swapaxes(0, 1)
+        plane[row] = (_BASIS.T @ spectra.reshape(-1, TILE, TILE) @ _BASIS).swapaxes(0, 1)
     return plane.reshape(grid.shape)
 
 
@@ -83,52 +77,15 @@ def half_turned(rings: Floats) -> Floats:
 
 
 @kernel
-def _transform_columns(source: Floats, basis: Floats, out: Floats) -> None:
-    """The DCT down each column. Its rows are even or odd, so folding halves the work."""
-    half = TILE // 2
-    # Fresh arrays alias nothing, which lets the compiler keep a whole line in registers.
-    folded, line = np.empty(TILE * TILE, np.float32), np.empty(TILE, np.float32)
-    for y in range(half):
-        for x in range(TILE):
-            folded[y * TILE + x] = source[y, x] + source[TILE - 1 - y, x]
-            folded[(half + y) * TILE + x] = source[y, x] - source[TILE - 1 - y, x]
-    for frequency in range(TILE):
-        line[:] = 0
-        for y in range(0, half, 8):
-            at = np.uint64((frequency % 2 * half + y) * TILE)
-            for x in range(TILE):
-                total = np.float32(0)
-                for step in range(8):
-                    total += basis[frequency, y + step] * folded[at + np.uint64(step * TILE + x)]
-                line[x] += total
-        for x in range(TILE):
-            out[frequency, x] = line[x]
-
-
-@kernel
-def _to_rings(
-    tiles: Floats,
-    basis: Floats,
-    order: NDArray[np.int64],
-    gains: Floats,
-    rings: Floats,
-    variance: Floats,
+def _gather_rings(
+    spectra: Floats, places: NDArray[np.uint32], gains: Floats, rings: Floats, variance: Floats
 ) -> None:
-    first, second = np.empty((TILE, TILE), np.float32), np.empty((TILE, TILE), np.float32)
-    # The second pass leaves the spectrum transposed.
-    places = (order % TILE * TILE + order // TILE).astype(np.uint32)
-    spectrum, values = first.reshape(-1), np.empty(RING_SIZE, np.float32)
-    quarter = RING_SIZE // 4
-    for tile in range(len(tiles)):
-        _transform_columns(tiles[tile], basis, first)
-        for y in range(TILE):
-            for x in range(TILE):
-                second[x, y] = first[y, x]
-        _transform_columns(second, basis, first)
+    values, quarter = np.empty(RING_SIZE, np.float32), RING_SIZE // 4
+    for tile in range(len(spectra)):
         for ring in range(RINGS):
             for index in range(RING_SIZE):
                 at = ring * RING_SIZE + index
-                values[index] = spectrum[places[at]] * gains[at]
+                values[index] = spectra[tile, places[at]] * gains[at]
             power = np.float32(0)
             for index in range(quarter):
                 a, b = values[index], values[index + quarter]

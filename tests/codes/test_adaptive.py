@@ -38,7 +38,10 @@ def write(depths_before, depths_after, grades):
 
 def test_projection_is_the_hadamard_matrix_after_sign_flips():
     flips = slots.lay_out(1, 20, 1 << 20).flips
-    np.testing.assert_array_equal(slots.project(VALUES, flips), (VALUES * flips) @ hadamard(2048))
+    weights = np.random.default_rng(0).integers(1, 3, (20, 16, 1))
+    rings, bands = VALUES.reshape(20, 16, 256), np.arange(40)[::-1].copy()
+    expected = ((rings * weights).reshape(40, 2048)[bands] * flips) @ hadamard(2048)
+    np.testing.assert_array_equal(slots.project(rings, weights, bands, flips), expected)
 
 
 def test_magnitudes_are_those_of_normal_picks():

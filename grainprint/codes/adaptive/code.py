@@ -14,7 +14,6 @@ from grainprint.codes.adaptive.picks import BUNDLE, Picks, Stream, grade_to_weig
 from grainprint.codes.adaptive.slots import (
     BANDS,
     SLOT_BITS,
-    SLOT_SIZE,
     lay_out,
     project,
     slot_count,
@@ -40,8 +39,9 @@ class AdaptiveCode(SensorCode[AdaptiveProbe]):
 
     def encode_fingerprint(self, fingerprint: PooledPattern) -> bytes:
         slots = lay_out(self.seed, fingerprint.grid.count, self.bits)
-        bands = fingerprint.whole.values.reshape(-1, BANDS, SLOT_SIZE)
-        return entries.quantise(project(bands[slots.tile, slots.band], slots.flips))
+        values, weights = fingerprint.whole
+        bands = BANDS * slots.tile + slots.band
+        return entries.quantise(project(values, np.ones_like(weights), bands, slots.flips))
 
     def rounds(self, signal: Pattern, budget: int) -> Iterator[bytes]:
         return Encoder(signal, lay_out(self.seed, signal.grid.count, self.bits)).rounds(budget)

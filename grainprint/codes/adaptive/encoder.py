@@ -11,7 +11,6 @@ from grainprint.codes.adaptive.picks import (
     LEVELS,
     MAGNITUDES,
     PICK_COUNTS,
-    grade_to_weight,
     weight_to_grade,
     write_round,
 )
@@ -58,23 +57,22 @@ class Encoder:
         self._tiles_done += tiles.size
         values, weights = self._pattern.rings(tiles)
         numbers = self._slot_of[tiles].ravel()
-        held = numbers >= 0
+        held = np.flatnonzero(numbers >= 0)
         numbers = numbers[held]
-        values *= weights[..., None]
-        weighted = values.reshape(-1, SLOT_SIZE)[held]
         rows = slice(len(self._numbers), len(self._numbers) + len(numbers))
-        self._projections[rows] = project(weighted, self._slots.flips[numbers])
-        slot_weights = np.sqrt(np.square(weights).reshape(len(held), -1).mean(axis=1))[held]
+        self._projections[rows] = project(values, weights, held, self._slots.flips[numbers])
+        slot_weights = np.sqrt(np.square(weights).reshape(BANDS * len(tiles), -1).mean(axis=1))[
+            held
+        ]
         self._numbers = np.append(self._numbers, numbers)
         self._weights = np.append(self._weights, slot_weights)
         self._depths = np.append(self._depths, np.zeros_like(numbers))
 
     def _next_round(self, allowance: int) -> bytes:
         grades = weight_to_grade(self._weights)
-        rows, levels = np.nonzero(np.arange(LEVELS) >= self._depths[:, None])
-        useful = grade_to_weight(grades[rows]) > _USELESS_WEIGHT
-        rows, levels = rows[useful], levels[useful]
-        order = np.argsort(-(self._weights[rows] ** 2) * _EVIDENCE_PER_BIT[levels], kind="stable")
+        depths = np.where(self._weights > _USELESS_WEIGHT, self._depths, LEVELS)
+        rows, levels = np.nonzero(np.arange(LEVELS) >= depths[:, None])
+        order = np.argsort(-(self._weights[rows] ** 2) * _EVIDENCE_PER_BIT[levels])
         spent = np.cumsum(_STEP_BITS[levels[order]])
         room = 8 * allowance - 10
         while steps := int(np.searchsorted(spent, room, side="right")):

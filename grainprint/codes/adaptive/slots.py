@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from grainprint.camera.spectrum import HALF_TURN_SIGNS, Floats
+from grainprint.camera.spectrum import HALF_TURN_SIGNS, RING_SIZE, Floats
 from grainprint.codes import generator
 from grainprint.jit import kernel
 
@@ -44,24 +44,35 @@ def lay_out(seed: int, tile_count: int, bits: int) -> Slots:
     return Slots(tile, band, flips)
 
 
-def project(values: Floats, flips: NDArray[np.int8]) -> Floats:
-    """(n, 2048) through sign flips and a Walsh-Hadamard matrix; the scale is left as it falls."""
-    if values.ndim != 2 or values.shape[1] != SLOT_SIZE:
-        raise ValueError(f"values: expected (n, {SLOT_SIZE}), got {values.shape}")
-    projections = np.multiply(values, flips, dtype=np.float32, order="C")
-    _hadamard(projections)
+def project(
+    rings: Floats, weights: Floats, bands: NDArray[np.int64], flips: NDArray[np.int8]
+) -> Floats:
+    """Some bands of weighted rings, through sign flips and an unscaled Walsh-Hadamard matrix.
+
+    `bands` counts through the tiles of `rings`: 2t and 2t+1 are those of the t-th.
+    """
+    values = np.ascontiguousarray(rings, np.float32).reshape(-1, SLOT_SIZE // RING_SIZE, RING_SIZE)
+    gains = np.ascontiguousarray(weights, np.float32).reshape(values.shape[:2])
+    if flips.shape != (bands.size, SLOT_SIZE) or ((bands < 0) | (bands >= len(values))).any():
+        raise ValueError(f"expected bands below {len(values)}, and a row of flips for each")
+    projections = np.empty(flips.shape, np.float32)
+    _project(values, gains, bands, flips.reshape(-1, *values.shape[1:]), projections)
     return projections
 
 
 @kernel
-def _hadamard(rows: Floats) -> None:
-    """Pease's form: every stage has the same long, vectorisable loop."""
+def _project(
+    values: Floats, gains: Floats, bands: NDArray[np.int64], flips: NDArray[np.int8], rows: Floats
+) -> None:
     half = SLOT_SIZE // 2
     spare = np.empty(SLOT_SIZE, np.float32)
     for index in range(len(rows)):
-        source, target = spare, rows[index]
-        for at in range(SLOT_SIZE):
-            source[at] = target[at]
+        source, target, band = spare, rows[index], bands[index]
+        for ring in range(values.shape[1]):
+            gain, stretch = gains[band, ring], source[ring * RING_SIZE :]
+            for at in range(RING_SIZE):
+                stretch[at] = values[band, ring, at] * gain * np.float32(flips[index, ring, at])
+        # Pease's form: every stage has the same long, vectorisable loop.
         for _ in range(11):
             for at in range(half):
                 first, second = source[2 * at], source[2 * at + 1]
