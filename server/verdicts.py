@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -81,9 +82,11 @@ class Tally:
         sigma, score, ruled_out = evidence.sigma, evidence.score, evidence.ruled_out
         scanned = slice(None) if self.survivors is None else self.survivors
         if self._alive is not None:
-            sigma = np.where(self._alive, sigma, np.float32(-np.inf))
-            score = np.where(self._alive, score, self.score[scanned])
-            ruled_out = ruled_out & self._alive | self.ruled_out[scanned] & ~self._alive
+            dropped = np.flatnonzero(~self._alive)
+            entries = dropped if self.survivors is None else self.survivors[dropped]
+            sigma, score, ruled_out = sigma.copy(), score.copy(), ruled_out.copy()
+            sigma[dropped], score[dropped] = -np.inf, self.score[entries]
+            ruled_out[dropped] = self.ruled_out[entries]
         # A dropped entry had its look, and must not pass under a later share of the rate.
         self.sigma.fill(-np.inf)
         self.sigma[scanned], self.score[scanned], self.ruled_out[scanned] = sigma, score, ruled_out
@@ -131,7 +134,7 @@ def decide(
     all_ruled_out = all(tally is not None and tally.ruled_out.all() for tally in tallies)
     if more_available and not (unreachable or all_ruled_out or _any_passes(tallies, rate)):
         return None  # Most rounds end here, without the cost of a ranking.
-    ranking = _rank(tallies, max(8 * top, _CONTENDERS))
+    ranking = _rank(tallies, max(top, 2), rate)
     passing = [candidate for candidate in ranking if candidate.p_value <= rate]
     if unreachable:
         # The missing part could hold the true identity, or a rival to the best one seen.
@@ -165,25 +168,23 @@ def _any_passes(tallies: Sequence[Tally | None], rate: float) -> bool:
     )
 
 
-def _rank(tallies: Sequence[Tally | None], depth: int) -> list[Candidate]:
-    found = []
+def _rank(tallies: Sequence[Tally | None], top: int, rate: float) -> list[Candidate]:
+    """The best `top` names, and any further contenders that could pass or be a rival."""
+    depth, found = max(8 * top, _CONTENDERS), []
     for view, tally in enumerate(tallies):
         if tally is None or not len(tally.names):
             continue
         leaders = np.arange(len(tally.names))
         if leaders.size > depth:
             leaders = np.argpartition(tally.score, -depth)[-depth:]
-        rows = zip(
-            leaders.tolist(),
-            tally.score[leaders].tolist(),
-            tally.sigma[leaders].tolist(),
-            strict=True,
-        )
-        for entry, score, sigma in rows:
+        scores, sigmas = tally.score[leaders].tolist(), tally.sigma[leaders].tolist()
+        for entry, score, sigma in zip(leaders.tolist(), scores, sigmas, strict=True):
             if math.isfinite(score):
-                p_value = tally.p_value(sigma, len(tallies))
-                found.append(Candidate(tally.names[entry], score, p_value, view))
-    best_per_name: dict[str, Candidate] = {}
-    for candidate in sorted(found, key=lambda candidate: -candidate.score):
-        best_per_name.setdefault(candidate.identity, candidate)
-    return list(best_per_name.values())
+                found.append((score, tally.names[entry], tally.p_value(sigma, len(tallies)), view))
+    ranking = []
+    seen: set[str] = set()
+    for score, name, p_value, view in sorted(found, key=itemgetter(0), reverse=True):
+        if name not in seen and (len(seen) < top or p_value <= max(rate, _PLAUSIBLE_RIVAL)):
+            ranking.append(Candidate(name, score, p_value, view))
+        seen.add(name)
+    return ranking

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from grainprint.camera.fingerprint import TYPICAL_AMPLITUDE
 from grainprint.camera.grid import Grid
 from grainprint.camera.pattern import Pattern, PooledPattern, Traits
+from grainprint.camera.spectrum import Floats
 from grainprint.codes.base import ROUND_OVERHEAD, Code, Entry, Evidence, Standings
 from grainprint.errors import ParameterError, ProtocolError
 from grainprint.frame import MAX_PIXELS, Geometry, describe_geometry
+from grainprint.jit import kernel
 
 SHARED_PATTERN = 1 / 3
 """How much of its pattern another unit of the model may share, unless more was measured."""
@@ -31,8 +33,10 @@ _TRUSTED_WEIGHT = 0.3
 """Below this, a frame is so dark, busy or compressed that its expected score may be far off."""
 _CROWD = 512
 """Among more entries than this, time is saved by dropping those that a clear leader outshines."""
+_LAST_LOOK = 0.25
+"""The share of the false-match rate kept for the last round, on which the weakest frames depend."""
 _PATIENCE = 5
-"""Half of the false-match rate goes to this many rounds, the rest to all later ones."""
+"""Half of the rest goes to this many rounds, and half to all later ones."""
 _FIRST_ROUND_BYTES = 256
 _SMALLEST_ROUND_BYTES = 24
 
@@ -69,22 +73,19 @@ class SensorCode(Code[Pattern, Probe]):
         return Entry(template.geometry, self.encode_fingerprint(template), tuple(template.traits))
 
     def weigh(self, probe: Probe, standings: Standings) -> Evidence:
-        amplitude, fidelity, low_fidelity, flat_field = standings.traits
         z = standings.totals.max(axis=0) / np.float32(math.sqrt(probe.variance) + 1e-12)
-        # Flat fields also repeat what the lens and the surface add, which other scenes lack.
-        surplus = np.clip(amplitude - TYPICAL_AMPLITUDE, 0, amplitude / 2)
-        expected = np.float32(probe.exposure) * (amplitude - flat_field * surplus)
-        shared = np.maximum(SHARED_PATTERN, _KINSHIP_MARGIN * standings.kinship)
-        sigma = z - shared * fidelity * expected
-        least = low_fidelity * expected * np.float32(min(probe.weight / _TRUSTED_WEIGHT, 1) ** 2)
-        ruled_out = z < _WOULD_SHOW * least - _RULING_MARGIN
-        if standings.progress >= 1:
-            ruled_out |= (z < _WOULD_SHOW_AT_LAST * least - _RULING_MARGIN) & (sigma < 1)
-        if len(standings.names) > _CROWD:
-            ruled_out |= _outshone(z, fidelity, low_fidelity, expected, len(standings.names))
+        traits, kinship = np.ascontiguousarray(standings.traits), standings.kinship
+        if traits.shape != (self.trait_count, z.size) or kinship.shape != z.shape:
+            raise ValueError("standings: expected traits and a kinship for each candidate")
+        trust = min(probe.weight / _TRUSTED_WEIGHT, 1) ** 2
+        sigma, ruled_out = np.empty_like(z), np.empty(z.size, np.bool_)
+        reach = _leaders_reach(z, traits, len(standings.names))
+        settings = [probe.exposure, trust, TYPICAL_AMPLITUDE, *reach, standings.progress >= 1]
+        _judge(z, traits, kinship, np.array(settings, np.float32), sigma, ruled_out)
         look = probe.rounds + _PATIENCE
-        share = _PATIENCE / (look * (look - 1)) / self.statistic_count
-        return Evidence(z, sigma, ruled_out, ~ruled_out, share)
+        share = (1 - _LAST_LOOK) * _PATIENCE / (look * (look - 1))
+        share += _LAST_LOOK * (standings.progress >= 1)
+        return Evidence(z, sigma, ruled_out, ~ruled_out, share / self.statistic_count)
 
     def kinship(self, first: Entry, second: Entry) -> float:
         if first.geometry != second.geometry:
@@ -103,25 +104,56 @@ class SensorCode(Code[Pattern, Probe]):
         return None
 
 
-def _outshone(
-    z: NDArray[np.float32],
-    fidelity: NDArray[np.float32],
-    low_fidelity: NDArray[np.float32],
-    expected: NDArray[np.float32],
-    entries: int,
-) -> NDArray[np.bool_] | bool:
-    """A leader beyond chance measures the frame's strength, which is otherwise only predicted.
+def _leaders_reach(z: Floats, traits: Floats, entries: int) -> tuple[float, float]:
+    """A leader's score and its enrolment's strength; a score of 0 if none is beyond chance.
 
-    Were another entry the true camera, the leader would be its relative or at best its duplicate.
-    So that entry would reach the leader's score, scaled by their enrolments' strengths.
+    Such a leader measures the frame's strength, which is otherwise only predicted. Were another
+    entry the true camera, the leader would be its relative or at best its duplicate. So that entry
+    would reach the leader's score, scaled by their enrolments' strengths.
     """
-    leader = int(z.argmax()) if z.size else None
+    leader = int(z.argmax()) if z.size and entries > _CROWD else None
     # Chance gives a leader this high at about one look in 15,000, whatever the count of entries.
-    if leader is None or z[leader] < math.sqrt(2 * math.log(2000 * entries)):
-        return False
-    strength = max(abs(float(fidelity[leader] * expected[leader])), 1e-9)
-    scale = np.minimum(low_fidelity * expected / np.float32(strength), 1)
-    return z < scale * z[leader] - np.float32(math.sqrt(2) * _RULING_MARGIN)
+    if leader is None or not z[leader] >= math.sqrt(2 * math.log(2000 * entries)):
+        return 0.0, 1.0
+    amplitude, fidelity, _, flat_field = traits[:, leader]
+    usable = _usable_amplitude(amplitude, flat_field, np.float32(TYPICAL_AMPLITUDE))
+    return float(z[leader]), max(abs(fidelity * usable), 1e-9)
+
+
+@kernel
+def _usable_amplitude(
+    amplitude: np.float32, flat_field: np.float32, typical: np.float32
+) -> np.float32:
+    """Flat fields also repeat what the lens and the surface add, which other scenes lack."""
+    surplus = max(amplitude - typical, np.float32(0))
+    return amplitude - flat_field * min(surplus, amplitude * np.float32(0.5))
+
+
+@kernel
+def _judge(
+    z: Floats,
+    traits: Floats,
+    kinship: Floats,
+    settings: Floats,
+    sigma: Floats,
+    ruled_out: NDArray[np.bool_],
+) -> None:
+    """One pass in single precision: NumPy's twenty would take longer than a round's scan."""
+    exposure, trust, typical, leading_z, leading_strength, is_last = settings
+    amplitude, fidelity, low_fidelity, flat_field = traits[0], traits[1], traits[2], traits[3]
+    margin, pair_margin = np.float32(_RULING_MARGIN), np.float32(math.sqrt(2) * _RULING_MARGIN)
+    for at in range(z.size):
+        usable = _usable_amplitude(amplitude[at], flat_field[at], typical)
+        expected = exposure * usable
+        shared = max(np.float32(SHARED_PATTERN), np.float32(_KINSHIP_MARGIN) * kinship[at])
+        excess = z[at] - shared * fidelity[at] * expected
+        least = low_fidelity[at] * expected * trust
+        absent = z[at] < np.float32(_WOULD_SHOW) * least - margin
+        absent_at_last = (z[at] < np.float32(_WOULD_SHOW_AT_LAST) * least - margin) & (excess < 1)
+        scale = min(low_fidelity[at] * usable / leading_strength, np.float32(1))
+        outshone = (leading_z > 0) & (z[at] < scale * leading_z - pair_margin)
+        sigma[at] = excess
+        ruled_out[at] = absent | (absent_at_last & (is_last > 0)) | outshone
 
 
 def self_correlation(first: Entry, second: Entry) -> float:

@@ -1,6 +1,7 @@
 """The link to a Dask scheduler, and the thread that keeps every shard on a live worker."""
 
 import logging
+import re
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -69,9 +70,9 @@ def failure(facts: ShardFacts, error: BaseException) -> str:
     return f"shard {facts.file_name} failed on its worker ({type(error).__name__}: {error})"
 
 
-def _root_cause(error: BaseException) -> BaseException:
-    """Dask's wrappers quote object addresses, which would make every retry look like news."""
-    return _root_cause(error.__cause__) if error.__cause__ else error
+def _cause(error: BaseException) -> str:
+    """Without Dask's quotes of objects and ports, which would make every retry look like news."""
+    return re.sub(r"in <.*>: ", "", str(error.__cause__ or error))
 
 
 class Keeper:
@@ -103,7 +104,7 @@ class Keeper:
                 self._report(logging.INFO, f"workers: {len(self.roster.workers)}")
             except Exception as error:  # Dask has no root exception, and this thread must go on.
                 self._disconnect()
-                self._report(logging.WARNING, f"no link ({_root_cause(error)}); retrying")
+                self._report(logging.WARNING, f"no link ({_cause(error)}); retrying")
             self.has_looked.set()
             self._stopped.wait(_TICK_SECONDS)
         self._disconnect()

@@ -7,6 +7,7 @@ import pytest
 
 from grainprint.camera.fingerprint import TYPICAL_AMPLITUDE
 from grainprint.codes import load_code
+from grainprint.codes.base import Standings
 from grainprint.codes.sensor import SensorProbe
 from grainprint.server.verdicts import Tally, decide
 
@@ -36,6 +37,35 @@ def search(seed, shares, fidelities=(), *, prune=True):
         more = look < ROUNDS and not tally.settled
         if decision := decide(CODE, [tally], rate=1e-4, more_available=more):
             return decision, tally
+
+
+@pytest.mark.parametrize("progress", [0.5, 1])
+@pytest.mark.parametrize("leading_z", [5.0, 9.0])
+def test_the_weighing_kernel_against_numpy(progress, leading_z):
+    random = np.random.default_rng(0)
+    totals = 2 * random.normal(size=(2, COUNT)).astype(np.float32)
+    totals[1, 5] = 2 * leading_z
+    amplitude = random.uniform(0.2, 3, COUNT) * TYPICAL_AMPLITUDE
+    fidelity, flat, kinship = (
+        random.random(COUNT),
+        random.integers(0, 2, COUNT),
+        random.random(COUNT),
+    )
+    traits = np.array([amplitude, fidelity, 0.8 * fidelity, flat], np.float32)
+    standings = Standings(totals, traits, kinship.astype(np.float32), progress, NAMES)
+    evidence = CODE.weigh(SensorProbe(3, 4.0, 20 / TYPICAL_AMPLITUDE, 0.24), standings)
+
+    z = totals.max(axis=0) / 2
+    surplus = np.clip(amplitude - TYPICAL_AMPLITUDE, 0, amplitude / 2)
+    full = fidelity * 20 / TYPICAL_AMPLITUDE * (amplitude - flat * surplus)
+    sigma, least = z - np.maximum(1 / 3, 1.5 * kinship) * full, 0.8 * full * 0.8**2
+    ruled_out = (z < 0.5 * least - 3.3) | (progress == 1) & (z < 0.75 * least - 3.3) & (sigma < 1)
+    if leading_z > 5.6:
+        ruled_out |= z < np.minimum(0.8 * full / full[5], 1) * leading_z - 3.3 * 2**0.5
+    assert np.allclose(evidence.score, z)
+    assert np.allclose(evidence.sigma, sigma, atol=1e-4)
+    assert np.array_equal(evidence.ruled_out, ruled_out)
+    assert 0.1 < ruled_out.mean() < 0.9
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -23,6 +23,8 @@ _BUNDLES_PER_COUNT = 10
 """Their values, at most 3 each, still fit a byte."""
 _LINES_AHEAD = 40
 """How early memory is asked for: the rows are too short and scattered for the CPU to foresee."""
+_ALL = np.zeros(0, np.int64)
+"""Stands for every member, in the kernels."""
 
 
 def scan(data: Bytes, width: int, picks: Picks, members: Integers | None) -> NDArray[np.float32]:
@@ -30,7 +32,10 @@ def scan(data: Bytes, width: int, picks: Picks, members: Integers | None) -> NDA
     if data.flags.writeable:
         data = data.view()
         data.flags.writeable = False  # One compiled variant serves mapped and plain arrays.
-    return _checked_scan(data, width, *picks, np.arange(width) if members is None else members)
+    totals = np.empty((2, width if members is None else members.size), np.float32)
+    if totals.size:
+        _checked_scan(data, width, *picks, _ALL if members is None else members, totals)
+    return totals
 
 
 @kernel
@@ -42,14 +47,12 @@ def _checked_scan(
     slots: Integers,
     weights: NDArray[np.float32],
     members: Integers,
-) -> NDArray[np.float32]:
+    totals: NDArray[np.float32],
+) -> None:
     """The checks are compiled too, since NumPy's would take longer than a small block's scan."""
     if slots.max() >= data.size * 4 // (width * SLOT_SIZE):
         raise ValueError("the picks belong to a larger geometry than the block")
-    totals = np.zeros((2, members.size), np.float32)
-    if not members.size:
-        return totals
-    if members.min() < 0 or members.max() >= width:
+    if members.size and (members.min() < 0 or members.max() >= width):
         raise ValueError("members: expected positions within the block")
     if width == 1:
         _scan_single(data, coefficients, negative, slots, weights, totals)
@@ -57,7 +60,6 @@ def _checked_scan(
         # Owned here, so that it outlives the addresses that the scan takes of it.
         tail = np.zeros(width + 2 * _LINE, np.uint8)
         _scan_lines(data, tail, width, coefficients, negative, slots, weights, members, totals)
-    return totals
 
 
 @intrinsic
@@ -123,7 +125,7 @@ def _scan_lines(
     totals: NDArray[np.float32],
 ) -> None:
     length = width // 2
-    line_of = np.full(-(-length // _LINE), -1)
+    line_of = np.full(-(-length // _LINE), -1 if members.size else 0)
     for member in members:
         line_of[member >> 8] = line_of[(width + member) >> 8] = 0
     lines = np.flatnonzero(line_of == 0)
@@ -157,6 +159,36 @@ def _scan_lines(
         if is_last or pending == _BUNDLES_PER_COUNT:
             _settle(counts.reshape(-1), pending, weights[bundle], sums[slots[bundle] & 1])
             pending = 0
+    if members.size:
+        _gather_members(sums, line_of, width, members, totals)
+    else:
+        _gather_all(sums, totals)
+
+
+@kernel
+def _gather_all(sums: NDArray[np.float32], totals: NDArray[np.float32]) -> None:
+    """`sums` is by the picks' side, then line, then a byte's four values, then byte."""
+    width, by_field = totals.shape[1], sums.reshape(-1, 4, _LINE)
+    ordered = np.empty((len(by_field), _VALUES), np.float32)
+    for line in range(len(by_field)):
+        for at in range(_LINE):
+            for field in range(4):
+                ordered[line, 4 * at + field] = by_field[line, field, at]
+    sides = ordered.reshape(2, -1)
+    for turn in range(2):
+        total, left, right = totals[turn], sides[turn], sides[1 - turn, width:]
+        for camera in range(width):
+            total[camera] = left[camera] + right[camera]
+
+
+@kernel
+def _gather_members(
+    sums: NDArray[np.float32],
+    line_of: Integers,
+    width: int,
+    members: Integers,
+    totals: NDArray[np.float32],
+) -> None:
     for index, member in enumerate(members):
         left = _VALUES * line_of[member >> 8] + _LINE * (member & 3) + (member >> 2 & 63)
         value = width + member
