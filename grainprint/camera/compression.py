@@ -19,6 +19,7 @@ from grainprint.camera.grid import SPAN, TILE, landscape
 from grainprint.camera.residual import SATURATED
 from grainprint.camera.spectrum import DEAD_ZONE, RING_ORDER, RINGS, Floats
 from grainprint.frame import Frame, Geometry
+from grainprint.jit import kernel
 
 _BLOCK = 8
 _PATCH = 4
@@ -56,18 +57,32 @@ def _kept_by_frequency(pixels: NDArray[Any], transform: Floats, white: int) -> N
     patches = sliding_window_view(pixels, (side, side), axis=(0, 1))[tops[:, None], lefts]
     if pixels.ndim == 3:
         patches = np.moveaxis(patches, 2, -1) @ LUMA_WEIGHTS
-    blocks = patches.reshape(-1, _PATCH, _BLOCK, _PATCH, _BLOCK).swapaxes(2, 3)
+    # Moving a block's row as one item is several times faster than moving its samples.
+    rows = np.ascontiguousarray(patches).view(f"V{_BLOCK * patches.itemsize}")
+    blocks = rows.reshape(-1, _PATCH, _BLOCK, _PATCH).swapaxes(2, 3).copy().view(patches.dtype)
     # A product for each patch is small enough that BLAS starts no threads.
-    coefficients = (
-        blocks.astype(np.float32, order="C").reshape(-1, _PATCH**2, _BLOCK**2) @ transform
-    )
+    coefficients = blocks.reshape(-1, _PATCH**2, _BLOCK**2).astype(np.float32) @ transform
     levels = coefficients[:, :, 0] * np.float32(255 / white / _BLOCK)
-    detail = coefficients[:, :, 1:]
+    energy, counts = _energy_and_nonzero(coefficients)
     # Binning quarters the variance that the dead zone was measured on.
-    variance = np.median(np.square(detail).mean(axis=1), axis=1) * (255 / white) ** 2 / 4
+    variance = np.median(energy[:, 1:], axis=1) * (255 / white) ** 2 / 4
     importance = (levels.max(axis=1) < SATURATED) * levels.mean(axis=1) / (variance + DEAD_ZONE)
-    counts = (np.abs(detail) > _ZERO).sum(axis=1, dtype=np.uint8)
-    return np.average(_KEPT[counts], axis=0, weights=importance + 1e-9)
+    return np.average(_KEPT[counts[:, 1:]], axis=0, weights=importance + 1e-9)
+
+
+@kernel
+def _energy_and_nonzero(coefficients: Floats) -> tuple[Floats, NDArray[np.int32]]:
+    """Per patch and frequency, over its blocks: the mean square, and how many aren't zero."""
+    patches, blocks, frequencies = coefficients.shape
+    energy = np.zeros((patches, frequencies), np.float32)
+    counts = np.zeros((patches, frequencies), np.int32)
+    for patch in range(patches):
+        for block in range(blocks):
+            for frequency in range(frequencies):
+                value = coefficients[patch, block, frequency]
+                energy[patch, frequency] += value * value
+                counts[patch, frequency] += abs(value) > np.float32(_ZERO)
+    return energy / np.float32(blocks), counts
 
 
 def _spread(length: int, count: int) -> NDArray[np.int64]:

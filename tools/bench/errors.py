@@ -90,7 +90,7 @@ def _matches(
     names: Sequence[str] = [str(member) for member in members]
     tally = Tally(code, names, traits[:, members], np.zeros(len(names), np.float32))
     for probe, statistics in rounds:
-        tally.add(probe, statistics[:, members], 0.0, prune=False)
+        tally.add(probe, statistics[:, members], float(probe is rounds[-1][0]), prune=False)
         decision = decide(code, [tally], rate=rate, more_available=False, top=len(names))
         if decision and any(candidate.p_value <= rate for candidate in decision.candidates):
             return True
