@@ -115,10 +115,8 @@ class ShortlistCode(Code[Signature, FaceProbe]):
 
     def split(self, block: Block) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
         """A block's short codes and signatures, one row per entry."""
-        size = self.short_size(packed_size(block.geometry))
-        shorts, signatures = np.split(block.data, [block.width * size])
-        rest = self.entry_size(block.geometry) - size
-        return shorts.reshape(block.width, size), signatures.reshape(block.width, rest)
+        cut = block.width * self.short_size(packed_size(block.geometry))
+        return block.data[:cut].reshape(block.width, -1), block.data[cut:].reshape(block.width, -1)
 
     def read(self, geometry: Geometry, payload: bytes, previous: FaceProbe | None) -> FaceProbe:
         size = packed_size(geometry)
