@@ -81,6 +81,8 @@ class Agent:
     @property
     def drained(self) -> bool:
         """Every frame that the source holds has its verdict."""
+        if self.courier.profile is None:
+            return False
         # In this order, since a code that is withdrawn makes its frame wait again.
         if self._held or self.spool.count or self.courier.sketch_due:
             return False

@@ -85,9 +85,8 @@ def _serve(
             raise LinkError(agent.courier.trouble)
         if not has_its_frame and agent.turn():
             continue
-        if (has_its_frame and not agent.spool.count) or (
-            (once or config.source.finished) and agent.drained
-        ):
+        ran_out = (once or config.source.finished) and agent.drained
+        if ran_out or (has_its_frame and not agent.spool.count):
             break
         if time.monotonic() > next_status:
             next_status += _STATUS_SECONDS

@@ -21,7 +21,7 @@ _PATIENCE = 15
 _SCAN_SECONDS = 0.25
 _SCAN_SHARE = 0.05
 """A large folder is scanned less often, to keep to this share of the time."""
-_FORGET_SECONDS = 24 * 3600
+_FORGET_SECONDS = 6 * 3600
 """A file that is missing for less, as on an unmounted disk, stays done."""
 
 log = logging.getLogger(__name__)

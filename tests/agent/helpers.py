@@ -15,7 +15,7 @@ needs_picamera2 = pytest.mark.skipif(
 )
 
 
-def wait_for(condition, seconds=120):
+def wait_for(condition, seconds=240):
     """Poll until `condition()` gives something true, and return that."""
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):

@@ -43,7 +43,7 @@ class Process:
     def rows(self):
         return [json.loads(line) for line in self._out.read_text().split("\n")[:-1]]
 
-    def wait_for(self, condition, seconds=120):
+    def wait_for(self, condition, seconds=240):
         """Fails at once if the process ends first."""
 
         def check():

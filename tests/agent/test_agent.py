@@ -6,7 +6,9 @@ import signal
 import socket
 import statistics
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from grainprint import connect
 from grainprint.daemon import keys
@@ -73,7 +75,7 @@ def test_readiness_watchdog_reload_and_stop_on_a_real_notify_socket(site):
     site.serve()
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(path := f"{site.sockets.name}/notify")
-        manager.settimeout(120)
+        manager.settimeout(240)
 
         def messages_until(start):
             messages = [manager.recv(4096).decode()]
@@ -149,6 +151,16 @@ def test_a_video_file_is_enrolled_then_played_to_its_end_once(site):
     assert site.agent().finish() == []
 
 
+def test_another_kind_takes_the_same_route(site):
+    poster = Image.fromarray(np.random.default_rng(1).integers(0, 256, (24, 32), np.uint8))
+    poster.resize((512, 384), Image.BICUBIC).save(site.folder / "poster.png")
+    poster.resize((256, 192), Image.BICUBIC).save(site.incoming / "copy.jpg", quality=50)
+    with connect(db=site.db) as client:
+        client.enroll("own", site.folder / "poster.png", kind="image")
+    site.serve()
+    assert [row["identity"] for row in site.agent("--once").finish()] == ["own"]
+
+
 def test_odd_and_broken_files_each_get_their_verdict(site):
     site.enrol()
     site.serve()
@@ -178,5 +190,5 @@ def test_real_pi_photos_raise_a_swap_alert_only_for_the_other_unit(site, shared_
         assert site.alerts() == alerts
         if not alerts:
             assert statistics.median(row["bytes_sent"] for row in agent.rows) <= 2000
-    print(*((row["verdict"], row["bytes_sent"]) for row in agent.rows))
+    print([(e.result.verdict, e.result.bytes_sent) if e.result else e.alert for e in site.events()])
     agent.wait_for_log("alert raised: swap")

@@ -81,7 +81,7 @@ def test_an_overwritten_file_is_a_new_frame_and_its_old_mark_expires(tmp_path, w
     (second,) = watch(3)
     assert watch.source.can_repeat(second.id) and not watch.source.can_repeat(first.id)
     assert watch.source.obsolete(watch.done) == []
-    watch(25 * 3600)
+    watch(7 * 3600)
     assert watch.source.obsolete(watch.done) == [first.id]
 
 
