@@ -153,7 +153,7 @@ def decide(
             return None
         return Decision("match", "", [best, *others][:top])
     if all_ruled_out:
-        return Decision("unknown", "an enrolled identity would have shown by now", ranking[:top])
+        return Decision("unknown", "no enrolled identity fits", ranking[:top])
     if more_available:
         return None
     reason = "out of evidence: the frame is too weak to decide within the byte budget"
@@ -174,9 +174,10 @@ def _rank(tallies: Sequence[Tally | None], top: int, rate: float) -> list[Candid
     for view, tally in enumerate(tallies):
         if tally is None or not len(tally.names):
             continue
-        leaders = np.arange(len(tally.names))
+        # Partitioning is slow among many equal values, so the unscored go first.
+        leaders = np.flatnonzero(tally.score > -np.inf)
         if leaders.size > depth:
-            leaders = np.argpartition(tally.score, -depth)[-depth:]
+            leaders = leaders[np.argpartition(tally.score[leaders], -depth)[-depth:]]
         scores, sigmas = tally.score[leaders].tolist(), tally.sigma[leaders].tolist()
         for entry, score, sigma in zip(leaders.tolist(), scores, sigmas, strict=True):
             if math.isfinite(score):

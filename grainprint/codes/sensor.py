@@ -35,8 +35,8 @@ _CROWD = 512
 """Among more entries than this, time is saved by dropping those that a clear leader outshines."""
 _LAST_LOOK = 0.25
 """The share of the false-match rate kept for the last round, on which the weakest frames depend."""
-_PATIENCE = 5
-"""Half of the rest goes to this many rounds, and half to all later ones."""
+_SPENDING = 0.1
+"""Each round spends this share of what is left of the rest."""
 _FIRST_ROUND_BYTES = 256
 _SMALLEST_ROUND_BYTES = 24
 
@@ -82,8 +82,7 @@ class SensorCode(Code[Pattern, Probe]):
         reach = _leaders_reach(z, traits, len(standings.names))
         settings = [probe.exposure, trust, TYPICAL_AMPLITUDE, *reach, standings.progress >= 1]
         _judge(z, traits, kinship, np.array(settings, np.float32), sigma, ruled_out)
-        look = probe.rounds + _PATIENCE
-        share = (1 - _LAST_LOOK) * _PATIENCE / (look * (look - 1))
+        share = (1 - _LAST_LOOK) * _SPENDING * (1 - _SPENDING) ** (probe.rounds - 1)
         share += _LAST_LOOK * (standings.progress >= 1)
         return Evidence(z, sigma, ruled_out, ~ruled_out, share / self.statistic_count)
 
@@ -169,7 +168,7 @@ def checked_grid(geometry: Geometry) -> Grid:
 
 
 class Schedule:
-    """Round sizes that grow by half, so that a verdict overshoots its need by a quarter or so."""
+    """Round sizes: small steps where most verdicts fall, then larger ones to save round trips."""
 
     def __init__(self, budget: int) -> None:
         self.sent = 0
@@ -178,7 +177,8 @@ class Schedule:
     def allowance(self) -> int:
         """The most bytes for the next payload; 0 once the budget is spent."""
         room = self._left - ROUND_OVERHEAD
-        size = self.sent // 2 + 64 if self.sent else _FIRST_ROUND_BYTES
+        growth = 0.35 if self.sent < 2048 else 0.5
+        size = int(growth * self.sent) + 64 if self.sent else _FIRST_ROUND_BYTES
         if room < _SMALLEST_ROUND_BYTES:
             return 0
         return size if room >= 1.25 * size + ROUND_OVERHEAD + _SMALLEST_ROUND_BYTES else room

@@ -111,5 +111,5 @@ def test_bits_caps_the_entry(code):
 
 
 def test_the_false_match_rate_holds_even_without_the_floor(code):
-    counts = false_matches(code.name, 60, 30, shared=0, floor=False)
-    assert all(count <= rate * 60 * 30 for count, rate in zip(counts, RATES, strict=True))
+    counts = false_matches(code.name, 300, 60, shared=0, floor=False)
+    assert all(count <= rate * 300 * 60 for count, rate in zip(counts, RATES, strict=True))
