@@ -1,4 +1,4 @@
-"""What the camera codes share: growing rounds, and the test against another unit of one model.
+"""What the camera codes share: the test against another unit of one model.
 
 docs/statistics.md derives the rule and its constants.
 """
@@ -15,7 +15,7 @@ from grainprint.camera.fingerprint import TYPICAL_AMPLITUDE
 from grainprint.camera.grid import Grid
 from grainprint.camera.pattern import Pattern, PooledPattern, Traits
 from grainprint.camera.spectrum import Floats
-from grainprint.codes.base import ROUND_OVERHEAD, Code, Entry, Evidence, Standings
+from grainprint.codes.base import Code, Entry, Evidence, Standings
 from grainprint.errors import ParameterError, ProtocolError
 from grainprint.frame import MAX_PIXELS, Geometry, describe_geometry
 from grainprint.jit import kernel
@@ -37,8 +37,6 @@ _LAST_LOOK = 0.25
 """The share of the false-match rate kept for the last round, on which the weakest frames depend."""
 _SPENDING = 0.1
 """Each round spends this share of what is left of the rest."""
-_FIRST_ROUND_BYTES = 256
-_SMALLEST_ROUND_BYTES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,40 +163,3 @@ def checked_grid(geometry: Geometry) -> Grid:
     if not (width >= height > 0 and width * height <= MAX_PIXELS and Grid.of(geometry).count >= 2):
         raise ProtocolError(f"{describe_geometry(geometry)} is not a camera geometry")
     return Grid.of(geometry)
-
-
-class Schedule:
-    """Round sizes: small steps where most verdicts fall, then larger ones to save round trips."""
-
-    def __init__(self, budget: int) -> None:
-        self.sent = 0
-        self._left = budget
-
-    def allowance(self) -> int:
-        """The most bytes for the next payload; 0 once the budget is spent."""
-        room = self._left - ROUND_OVERHEAD
-        growth = 0.35 if self.sent < 2048 else 0.5
-        size = int(growth * self.sent) + 64 if self.sent else _FIRST_ROUND_BYTES
-        if room < _SMALLEST_ROUND_BYTES:
-            return 0
-        return size if room >= 1.25 * size + ROUND_OVERHEAD + _SMALLEST_ROUND_BYTES else room
-
-    def spend(self, payload: bytes) -> bytes:
-        self.sent += len(payload)
-        self._left -= len(payload) + ROUND_OVERHEAD
-        return payload
-
-
-def weight_to_byte(weight: float) -> bytes:
-    """In eighths of an octave, from 2**-20 up."""
-    return bytes([int(np.clip(round(8 * math.log2(max(weight, 1e-9))) + 160, 0, 255))])
-
-
-def byte_to_weight(byte: int) -> float:
-    return 2 ** ((byte - 160) / 8)
-
-
-def weighted_values(pattern: Pattern) -> tuple[NDArray[np.float32], float]:
-    """A whole frame as the matched filter sees it, and the rms weight."""
-    values, weights = pattern.all_rings()
-    return values * weights[..., None], float(np.sqrt(np.mean(np.square(weights))))

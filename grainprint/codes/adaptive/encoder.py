@@ -15,7 +15,7 @@ from grainprint.codes.adaptive.picks import (
     write_round,
 )
 from grainprint.codes.adaptive.slots import BANDS, SLOT_SIZE, Slots, project
-from grainprint.codes.sensor import Schedule
+from grainprint.codes.schedule import Schedule
 
 _STEP_BITS = LEVEL_BITS + np.where(np.arange(LEVELS) == 0, 10, 4)
 """With about what it takes to name the slot."""
