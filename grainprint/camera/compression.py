@@ -27,7 +27,10 @@ _PATCH = 4
 _LATTICE = 16, 24
 """Patches down and across."""
 _ZERO = 0.9
-"""In sample values: three times the noise that rounding the pixels adds to a zeroed coefficient."""
+"""Three times the noise that rounding to 8 bits adds to a zeroed coefficient.
+
+It is in 8-bit levels at any depth, so that a JPEG saved again with 16 bits reads the same.
+"""
 
 # By the count of a patch's blocks that aren't zero. Past half, the zone costs nothing.
 _SHARES = np.clip(np.arange(_PATCH**2 + 1) / _PATCH**2, 1e-4, 0.54)
@@ -45,13 +48,14 @@ def pattern_kept(frame: Frame, geometry: Geometry) -> Floats:
     if frame.mosaic or height < _BLOCK * (_PATCH + 1):
         return np.ones(RINGS, np.float32)
     transform, ring_shares = _block_frequencies(round(width / geometry[0], 2))
+    transform = transform * np.float32(255 / frame.white)
     # A turned picture's blocks start from the opposite edge, and only the true grid shows zeros.
     grids = [pixels[y:, x:] for y in {0, height % _BLOCK} for x in {0, width % _BLOCK}]
-    kept = min((_kept_by_frequency(grid, transform, frame.white) for grid in grids), key=np.sum)
+    kept = min((_kept_by_frequency(grid, transform) for grid in grids), key=np.sum)
     return np.sqrt(kept @ ring_shares).astype(np.float32)
 
 
-def _kept_by_frequency(pixels: NDArray[Any], transform: Floats, white: int) -> NDArray[np.float64]:
+def _kept_by_frequency(pixels: NDArray[Any], transform: Floats) -> NDArray[np.float64]:
     side = _BLOCK * _PATCH
     tops, lefts = map(_spread, pixels.shape[:2], _LATTICE)
     patches = sliding_window_view(pixels, (side, side), axis=(0, 1))[tops[:, None], lefts]
@@ -62,10 +66,10 @@ def _kept_by_frequency(pixels: NDArray[Any], transform: Floats, white: int) -> N
     blocks = rows.reshape(-1, _PATCH, _BLOCK, _PATCH).swapaxes(2, 3).copy().view(patches.dtype)
     # A product for each patch is small enough that BLAS starts no threads.
     coefficients = blocks.reshape(-1, _PATCH**2, _BLOCK**2).astype(np.float32) @ transform
-    levels = coefficients[:, :, 0] * np.float32(255 / white / _BLOCK)
+    levels = coefficients[:, :, 0] / _BLOCK
     energy, counts = _energy_and_nonzero(coefficients)
     # Binning quarters the variance that the dead zone was measured on.
-    variance = np.median(energy[:, 1:], axis=1) * (255 / white) ** 2 / 4
+    variance = np.median(energy[:, 1:], axis=1) / 4
     importance = (levels.max(axis=1) < SATURATED) * levels.mean(axis=1) / (variance + DEAD_ZONE)
     return np.average(_KEPT[counts[:, 1:]], axis=0, weights=importance + 1e-9)
 

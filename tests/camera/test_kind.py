@@ -61,6 +61,8 @@ def test_compression_is_read_from_the_pixels_on_any_block_grid():
     pixels = sensor(1, geometry).expose()
     kept = [pattern_kept(Frame(jpeg(pixels, quality)), geometry) for quality in (98, 85, 50)]
     assert kept[0].min() > 0.95 > kept[1].mean() > 2 * kept[2].mean()
+    deep = Frame(jpeg(pixels, 85).astype(np.uint16) << 4, white=4080)
+    np.testing.assert_allclose(pattern_kept(deep, geometry), kept[1], rtol=1e-3)
     for quarters in (1, 2, 3):
         turned = Frame(np.rot90(jpeg(pixels, 85), quarters))
         np.testing.assert_allclose(pattern_kept(turned, geometry), kept[1], rtol=0.02)

@@ -13,7 +13,7 @@ from grainprint.tools.output import json_option, print_json, warn
 
 SUITES = {
     "camera": "residual and codes beside Pillow's luma decode (seconds)",
-    "search": "beside faiss, up to 100,000 cameras, and Dask (minutes, 7 GB)",
+    "search": "beside faiss, up to 100,000 cameras, and Dask (minutes, 9 GB)",
     "service": "a folder, 200 agents and start-up (minutes)",
     "errors": "false matches in 100,000 simulated queries (minutes)",
     "edits": "turned, resized and recompressed photos (needs --data)",
