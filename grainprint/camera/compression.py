@@ -24,7 +24,7 @@ from grainprint.jit import kernel
 _BLOCK = 8
 _PATCH = 4
 """A patch's side, in blocks."""
-_LATTICE = 16, 24
+_LATTICE = 12, 16
 """Patches down and across."""
 _ZERO = 0.9
 """Three times the noise that rounding to 8 bits adds to a zeroed coefficient.
@@ -89,6 +89,7 @@ def _energy_and_nonzero(coefficients: Floats) -> tuple[Floats, NDArray[np.int32]
     return energy / np.float32(blocks), counts
 
 
+@lru_cache(maxsize=16)
 def _spread(length: int, count: int) -> NDArray[np.int64]:
     """Patch origins on the block grid, the same seen from either end."""
     last = length // _BLOCK - _PATCH
