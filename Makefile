@@ -15,7 +15,7 @@ lint: .venv-dev/ready
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
-	$(DEV)/lint-imports
+	$(DEV)/lint-imports --no-logo
 
 # Fifty kills, a lossy link between network namespaces (as root), and the other long tests.
 soak: .venv-dev/ready

@@ -39,6 +39,7 @@ def test_the_queries_are_named_in_few_bytes_also_when_turned(cameras, enrolled):
     named = [result for result in results if result.identity]
     assert len(named) >= 43
     assert statistics.median(result.bytes_sent for result in results) <= 2500
+    assert max(result.bytes_sent for result in results) <= 65_536
     for number, result in enumerate(named):
         turned = Frame(np.rot90(read_frame(result.source).pixels, 1 + number % 3))
         assert client.identify(turned).identity == result.identity
@@ -51,6 +52,14 @@ def test_strangers_and_unusable_frames_match_nothing(cameras, enrolled):
         (r.verdict, r.reason.split(":")[0]) for r in client.identify_all(cameras / "unusable")
     ]
     assert unusable == [("inconclusive", "too dark"), ("inconclusive", "too bright")]
+
+
+def test_a_camera_enrolled_again_is_told_from_the_other_unit_of_its_model(cameras, enrolled):
+    client, _ = enrolled
+    twin = client.enroll("twin", cameras / "query" / "imx708-b")
+    client.remove("twin")
+    (warning,) = [text for text in twin.warnings if "already enrolled" in text]
+    assert "as imx708-b" in warning
 
 
 def test_only_the_fixed_view_warns(enrolled):

@@ -1,6 +1,4 @@
-"""The route at full size: real photos, the largest entry, and a cluster."""
-
-import statistics
+"""The route at full size: the largest entry, and a cluster."""
 
 import numpy as np
 import pytest
@@ -13,37 +11,7 @@ from grainprint.edge.link import Meter
 from grainprint.edge.queries import coder_for
 from grainprint.server.search.settings import ClusterSettings
 from grainprint.tools.bench.search.loopback import LoopbackCluster
-from grainprint.tools.matcher_process import MatcherProcess
 from tests.route.helpers import eventually, photo, serving, shots, weak_photo
-
-
-@pytest.mark.parametrize(
-    ("code", "fewest_named", "median_bytes"),
-    [("adaptive", 43, 2500), pytest.param("circulant", 42, 65_536, marks=pytest.mark.soak)],
-)
-def test_real_photos_through_a_matcher_process(
-    shared_data, tmp_path, code, fewest_named, median_bytes
-):
-    cameras = shared_data / "cameras"
-    queries = sorted(cameras.glob("query/*/*"))
-    with (
-        MatcherProcess.on_loopback(tmp_path) as matcher,
-        connect(server=matcher.endpoint, timeout=60) as client,
-    ):
-        for folder in sorted((cameras / "enroll").iterdir()):
-            report = client.enroll(folder.name, folder, code=code)
-            assert not any("already enrolled" in warning for warning in report.warnings)
-        results = list(client.identify_all(queries))
-        assert not any(result.identity for result in client.identify_all(cameras / "strangers"))
-        twin = client.enroll("twin", cameras / "query" / "imx708-b")
-    assert sum("already enrolled as imx708-b" in warning for warning in twin.warnings) == 1
-    pairs = list(zip(results, queries, strict=True))
-    assert all(result.identity in (None, query.parent.name) for result, query in pairs)
-    named, sent = sum(bool(one.identity) for one in results), [one.bytes_sent for one in results]
-    print(f"{code}: {named} named, median {statistics.median(sent)} bytes")
-    assert named >= fewest_named
-    assert statistics.median(sent) <= median_bytes
-    assert max(sent) <= limits.DEFAULT_QUERY_BYTES
 
 
 def test_the_entry_of_a_200_megapixel_camera_crosses_the_link(tmp_path):
