@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
+from grainprint.daemon.cores import usable_cores
 from grainprint.edge.files import find_files, is_video, read_frames
 from grainprint.errors import InputError, MissingExtraError
 from grainprint.frame import Frame
@@ -50,9 +51,8 @@ def frames_of(
 
 def map_in_order(work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
     """Like `map`, on a few threads: one decodes while another codes or waits for the link."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Each thread holds a frame, so their number bounds the memory.
-    threads = min((cores or 1) + 1, 6)
+    threads = min(usable_cores() + 1, 6)
     pending: deque[Future[Outcome]] = deque()
     pool = ThreadPoolExecutor(threads, "identify")
     try:

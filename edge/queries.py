@@ -140,7 +140,7 @@ def first_budget(link: Link, opening: wire.Query, left: int) -> int:
 
 
 def _payload_budget(link: Link, left: int) -> int:
-    # Codes don't count CURVE. Rounds that grow by √2 number two for each doubling.
+    # Codes don't count CURVE. Their rounds number about two for each doubling.
     rounds = max(1, 2 * (left // limits.MIN_QUERY_BYTES).bit_length() - 1)
     return max(ROUND_OVERHEAD, left - link.encrypted * wire.CURVE_OVERHEAD * rounds)
 

@@ -31,6 +31,16 @@ _OPTIONS = (
     ),
 )
 
+folder_option = click.option(
+    "--db",
+    "folder",
+    required=True,
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="The dictionary's folder.",
+)
+"""For commands that work on the files themselves, and so take no --server."""
+
 
 @dataclass(frozen=True)
 class Target:

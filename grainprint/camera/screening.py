@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from grainprint.camera.factions import FactionWatch
 from grainprint.camera.fingerprint import Agreement, FrameSum
 from grainprint.camera.pattern import Pattern, Rings
-from grainprint.camera.spectrum import HALF_TURN_SIGNS, Floats
+from grainprint.camera.spectrum import Floats, half_turned
 from grainprint.frame import Geometry
 
 _UNIT = 1 / 24
@@ -28,8 +28,7 @@ class _Waiting:
     weights: Floats
 
     def turned(self) -> "_Waiting":
-        values = self.values[::-1] * HALF_TURN_SIGNS.astype(np.int8)
-        return _Waiting(self.source, values, self.weights[::-1].copy())
+        return _Waiting(self.source, half_turned(self.values), self.weights[::-1].copy())
 
 
 class ScreenedSum:

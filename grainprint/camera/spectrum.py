@@ -1,5 +1,7 @@
 """A tile as 16 rings of DCT coefficients, and how much pattern each ring should hold."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -71,7 +73,7 @@ def plane_to_tiles(plane: Floats, side: int = TILE) -> Floats:
     return blocks.swapaxes(1, 2).reshape(-1, side, side)
 
 
-def half_turned(rings: Floats) -> Floats:
+def half_turned(rings: NDArray[Any]) -> NDArray[Any]:
     """A whole grid's coefficients, as the upside-down frame would give them."""
     return rings[::-1] * HALF_TURN_SIGNS.astype(rings.dtype)
 

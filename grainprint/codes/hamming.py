@@ -29,7 +29,7 @@ def distances(
 
 
 @intrinsic
-def _popcount(typing_context: Any, word: Any) -> Any:
+def popcount(typing_context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
@@ -64,6 +64,6 @@ def _to_four(one: Words, a: Words, b: Words, c: Words, d: Words) -> tuple[int, i
     to_a = to_b = to_c = to_d = 0
     for at in range(one.size):
         word = one[at]
-        to_a, to_b = to_a + _popcount(word ^ a[at]), to_b + _popcount(word ^ b[at])
-        to_c, to_d = to_c + _popcount(word ^ c[at]), to_d + _popcount(word ^ d[at])
+        to_a, to_b = to_a + popcount(word ^ a[at]), to_b + popcount(word ^ b[at])
+        to_c, to_d = to_c + popcount(word ^ c[at]), to_d + popcount(word ^ d[at])
     return to_a, to_b, to_c, to_d

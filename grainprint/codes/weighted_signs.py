@@ -1,15 +1,13 @@
 """Weighted Hamming distances between packed signs, for the codes of faces and known images."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from grainprint.codes.base import Block
+from grainprint.codes.hamming import popcount
 from grainprint.errors import ProtocolError
 from grainprint.jit import kernel
 
@@ -73,13 +71,6 @@ def cosine_estimator(
     return estimate
 
 
-def _define_popcount(typing_context: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda context, builder, _, words: builder.ctpop(words[0])
-
-
-_popcount: Any = intrinsic(_define_popcount)
-
-
 @kernel
 def _disagreement(
     planes: NDArray[np.uint64],
@@ -95,7 +86,7 @@ def _disagreement(
         plain = extra = 0
         for at in range(signs.size):
             differ = row[at] ^ signs[at]
-            plain += _popcount(differ & counted[at])
-            extra += _popcount(differ & strong[at])
+            plain += popcount(differ & counted[at])
+            extra += popcount(differ & strong[at])
         out[index] = plain + bonus * extra
     return out

@@ -1,6 +1,5 @@
 """Searching in this process. Kernels release the GIL, so threads use every core."""
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grainprint.codes.base import Block
+from grainprint.daemon.cores import usable_cores
 from grainprint.server.search.base import (
     Part,
     Scan,
@@ -26,10 +26,6 @@ from grainprint.server.store.snapshot import Gallery, Shard, Snapshot
 
 _SECONDS_PER_THREAD = 250e-6
 """Less work than this doesn't repay waking a thread and passing the GIL to and fro."""
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class EmbeddedSearcher(Searcher):

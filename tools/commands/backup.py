@@ -5,18 +5,12 @@ from pathlib import Path
 import click
 
 from grainprint.tools.output import printable
+from grainprint.tools.target import folder_option
 
 
 @click.command()
 @click.argument("destination", type=click.Path(path_type=Path))
-@click.option(
-    "--db",
-    "folder",
-    required=True,
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="The dictionary's folder.",
-)
+@folder_option
 def command(destination: Path, folder: Path) -> None:
     """Copy a dictionary and its verdict log to the new folder DESTINATION.
 

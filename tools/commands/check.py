@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from grainprint.tools.output import json_option, print_json, printable, progress
+from grainprint.tools.target import folder_option
 
 if TYPE_CHECKING:
     from grainprint.server.store.audit import Finding
@@ -16,14 +17,7 @@ _NAMES_SHOWN = 20
 
 
 @click.command()
-@click.option(
-    "--db",
-    "folder",
-    required=True,
-    metavar="DIR",
-    type=click.Path(path_type=Path),
-    help="The dictionary's folder.",
-)
+@folder_option
 @click.option("--repair", is_flag=True, help="Remove the lost entries, and keep all the others.")
 @json_option
 def command(folder: Path, repair: bool, as_json: bool) -> None:

@@ -73,9 +73,8 @@ class AdaptiveCode(SensorCode[AdaptiveProbe]):
 
     def correlation(self, first: Entry, second: Entry) -> tuple[float, float]:
         gain = entries.EFFICIENCY**-2
-        return gain * entries.aligned(first.code, second.code)[2], gain / (
-            4 * len(first.code)
-        ) ** 0.5
+        _, _, stored = entries.aligned(first.code, second.code)
+        return gain * stored, gain / (4 * len(first.code)) ** 0.5
 
     def merge(self, enrolled: Entry, addition: Entry) -> Entry:
         super().merge(enrolled, addition)

@@ -61,11 +61,9 @@ class Encoder:
         numbers = numbers[held]
         rows = slice(len(self._numbers), len(self._numbers) + len(numbers))
         self._projections[rows] = project(values, weights, held, self._slots.flips[numbers])
-        slot_weights = np.sqrt(np.square(weights).reshape(BANDS * len(tiles), -1).mean(axis=1))[
-            held
-        ]
+        powers = np.square(weights).reshape(BANDS * len(tiles), -1).mean(axis=1)
         self._numbers = np.append(self._numbers, numbers)
-        self._weights = np.append(self._weights, slot_weights)
+        self._weights = np.append(self._weights, np.sqrt(powers[held]))
         self._depths = np.append(self._depths, np.zeros_like(numbers))
 
     def _next_round(self, allowance: int) -> bytes:

@@ -6,8 +6,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from grainprint.daemon.cores import usable_cores
 from grainprint.extras import require
-from grainprint.server.search.embedded import usable_cores
 
 FAISS = "faiss IndexBinaryFlat"
 PAPER_BITS = 524_288
